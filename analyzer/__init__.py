@@ -1,0 +1,1 @@
+"""The second stage: replay an archive through collectors."""

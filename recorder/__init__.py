@@ -1,0 +1,1 @@
+"""The first stage: read a model, simulate it exactly and write every step."""

@@ -1,0 +1,1 @@
+"""What both stages agree on: models, expressions, the archive format and result rows."""
