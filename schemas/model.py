@@ -229,7 +229,7 @@ def evaluation_order(formulas: Mapping[str, Expr]) -> list[str]:
 def whole_count(name: str, amount: float) -> int:
     if not -0.5 < amount <= MAX_COUNT:
         raise AllstepsError(
-            f"The initial count of {name} is {amount:.6g}; it must be between 0 and {MAX_COUNT:.1e}."
+            f"The initial count of {name} is {amount:.6g}; it must be from 0 to {MAX_COUNT:.1e}."
         )
     return math.floor(amount + 0.5) if amount % 1 else int(amount)
 
