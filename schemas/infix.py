@@ -3,7 +3,7 @@
 import ast
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
 
 from schemas.errors import AllstepsError, unknown
@@ -43,10 +43,12 @@ def parse(
     text: str,
     name: Callable[[str], Expr],
     call: Callable[[str, list[str]], Expr | None] = lambda function, arguments: None,
+    functions: Mapping[str, Callable[..., Expr]] | None = None,
 ) -> Expr:
     """Read `text`, with `name` to look up each name.
 
     `call` may claim a call whose arguments are all bare names, such as `rate(r1)`.
+    `functions` adds to the built-in functions, or replaces them.
     """
     words: dict[str, str] = {}
 
@@ -94,6 +96,11 @@ def parse(
         bare = [words[a.id] for a in arguments if isinstance(a, ast.Name)]
         if len(bare) == len(arguments) and (claimed := call(called, bare)) is not None:
             return claimed
+        if functions and called in functions:
+            try:
+                return functions[called](*map(build, arguments))
+            except TypeError:  # the wrong number of arguments
+                raise SyntaxError from None
         if called not in _FUNCTIONS:
             raise unknown("function", called, _FUNCTIONS)
         op, operands = _FUNCTIONS[called], [build(a) for a in arguments]
