@@ -1,0 +1,5 @@
+"""Model readers: SBML, Antimony and BioNetGen networks become a `Model`."""
+
+from recorder.readers.read import read_model
+
+__all__ = ["read_model"]

@@ -1,0 +1,58 @@
+"""What kind of file this is, judged by content: extensions are not to be trusted."""
+
+import re
+from typing import Literal
+
+from recorder.readers.source import Source
+from schemas.errors import AllstepsError
+
+_EXPORT = "Export the model as SBML"
+_OTHER_XML = {
+    "html": "a web page (HTML), not a model. Download the raw file instead",
+    "copasi": "a COPASI file (.cps). In COPASI, choose File > Export SBML",
+    "sedml": "a SED-ML experiment. Give the model file that it names",
+    "vcml": f"a Virtual Cell file (VCML). {_EXPORT}",
+    "model": f"CellML or another kind of XML, not SBML. {_EXPORT}",
+}
+_BNGL = (
+    "a BioNetGen rule file (.bngl). Run generate_network() on it in BioNetGen "
+    "and give the .net file that this writes"
+)
+_XML_TAGS = re.compile(r"<!--.*?(?:-->|\Z)|<(?:[\w.-]+:)?([A-Za-z][\w.-]*)", re.DOTALL)
+_BLOCK = re.compile(r"^[ \t]*begin[ \t]+([a-z][a-z _]*?)[ \t]*(?:#.*)?$", re.MULTILINE)
+
+
+def identify(source: Source) -> Literal["sbml", "net", "antimony"]:
+    text = source.text.lstrip()
+    if not text:
+        problem = "empty. Give an SBML, Antimony or BioNetGen .net file"
+    elif "\0" in text:
+        problem = "binary data, not a model. Give an SBML, Antimony or BioNetGen .net file"
+    elif text.startswith("version https://git-lfs"):
+        problem = "a Git LFS pointer. Fetch the model with 'git lfs pull'"
+    elif text.startswith("<"):
+        root = _root_element(text)
+        if root == "sbml":
+            return "sbml"
+        problem = _OTHER_XML.get(root, f"XML whose root is <{root}>, not SBML. {_EXPORT}")
+    elif blocks := set(_BLOCK.findall(text)):
+        if _is_network(text, blocks):
+            return "net"
+        problem = _BNGL
+    else:
+        return "antimony"
+    raise AllstepsError(f"{source.title} is {problem}.")
+
+
+def _root_element(text: str) -> str:
+    if text[:14].lower() == "<!doctype html":
+        return "html"
+    return next((tag[1].lower() for tag in _XML_TAGS.finditer(text) if tag[1]), "")
+
+
+def _is_network(text: str, blocks: set[str]) -> bool:
+    """Rule files may have a block of `reactions` too, but theirs are written with arrows."""
+    if "reactions" not in blocks:
+        return text.startswith("# Created by BioNetGen") and "model" not in blocks
+    reactions = re.split(r"begin[ \t]+reactions", text, maxsplit=1)[1].split("end reactions")[0]
+    return "->" not in reactions or "->" not in re.sub(r"#.*", "", reactions)

@@ -1,0 +1,40 @@
+"""The expressions of BioNetGen."""
+
+import math
+from collections.abc import Callable, Collection
+
+from schemas import infix
+from schemas.errors import AllstepsError, unknown
+from schemas.expression import TIME, Expr, apply, number, symbol, total
+
+_CONSTANTS = {"_pi": number(math.pi), "_e": number(math.e), "time": TIME}
+
+
+def _ambiguous_log(_: Expr) -> Expr:
+    raise AllstepsError("The base of log() differs between versions. Write ln() or log10().")
+
+
+_FUNCTIONS: dict[str, Callable[..., Expr]] = {
+    "rint": lambda x: apply("floor", x + 0.5),
+    "sign": lambda x: apply("gt", x, 0) - apply("lt", x, 0),
+    "log2": lambda x: apply("ln", x) / math.log(2),
+    "log": _ambiguous_log,
+    "sum": lambda *terms: total(terms),
+    "avg": lambda *terms: total(terms) / len(terms),
+}
+
+
+def parse(text: str, names: Collection[str]) -> Expr:
+    """Functions and groups may be written with or without an empty pair of parentheses."""
+
+    def lookup(name: str) -> Expr:
+        if name in names:
+            return symbol(name)
+        if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        raise unknown("name", name, names)
+
+    def call(function: str, arguments: list[str]) -> Expr | None:
+        return None if arguments else lookup(function)
+
+    return infix.parse(text.replace("~=", "!="), lookup, call, _FUNCTIONS)

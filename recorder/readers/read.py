@@ -1,0 +1,56 @@
+"""From a file or text to a `Model`, by whichever reader fits."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+
+from recorder.readers import formats
+from recorder.readers.assembly import assemble
+from recorder.readers.bionetgen import read_net
+from recorder.readers.draft import Draft
+from recorder.readers.source import Source, load_source
+from recorder.readers.units import UnitOptions
+from schemas.errors import AllstepsError
+from schemas.model import Model
+
+
+def read_model(
+    source: str | os.PathLike[str],
+    *,
+    values: Mapping[str, float] | None = None,
+    units: str = "auto",
+    system_size: float | None = None,
+) -> Model:
+    """Read a model from a path or from its text.
+
+    `values` sets parameters, and species as counts of molecules. `units` says whether the
+    model's amounts are `counts` or `moles`. `system_size` overrides it with the number of
+    molecules in one unit of amount.
+    """
+    options = UnitOptions(units, system_size)
+    values = dict(values or {})
+    loaded = load_source(source)
+    kind = formats.identify(loaded)
+    if kind == "net":
+        model = read_net(loaded, values, options)
+    else:
+        model = assemble(_draft(loaded, kind), values, options)
+    if not model.reactions or not model.species:
+        lacking = "species" if model.reactions else "reactions"
+        raise AllstepsError(
+            f"{loaded.title} has no {lacking} to simulate. Write one as in 'J: A => B; k*A'."
+        )
+    return replace(model, source=loaded.text)
+
+
+def _draft(source: Source, kind: str) -> Draft:
+    # These import libSBML, which a BioNetGen network does without.
+    from recorder.readers.antimony_text import translate
+    from recorder.readers.sbml import read_sbml
+
+    if kind == "sbml":
+        return read_sbml(source)
+    sbml, notes = translate(source)
+    draft = read_sbml(replace(source, text=sbml))
+    draft.notes[:0] = notes
+    return draft

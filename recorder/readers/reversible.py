@@ -1,0 +1,218 @@
+"""Net rate laws, split into the two propensities whose difference they are.
+
+The deterministic limit is the same whether or not a law is split, but the noise is not. So a
+difference is split only where its negative part behaves like the reverse reaction: it stops
+without a product and goes on without the reactants. `X*(X - 1)` counts pairs and `X*(N - X)`
+counts free room; neither is a net law.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from schemas.expression import ONE, ZERO, Expr, apply, bind, fold, names_in, number, total, walk
+
+Factors = Counter[Expr]  # each with its whole exponent
+
+_MINUS = number(-1)
+_MAX_NESTING = 20  # of sums and pieces within one another
+
+
+@dataclass(frozen=True)
+class Participants:
+    """The species of a reaction with their stoichiometries. Reactions change no `fixed` one."""
+
+    reactants: Counter[str]
+    products: Counter[str]
+    fixed: set[str]
+
+    def among(self, *exprs: Expr) -> set[str]:
+        return names_in(*exprs) & {*self.reactants, *self.products}
+
+
+@dataclass(frozen=True)
+class Split:
+    """The law is `forward - reverse`. It is `doubtful` if it may hide a further reverse rate."""
+
+    forward: Expr
+    reverse: Expr = ZERO
+    doubtful: bool = False
+
+    @property
+    def is_net(self) -> bool:
+        return self.reverse is not ZERO
+
+
+def split_net_law(law: Expr, species: Participants) -> Split:
+    split = _split(law, Counter(), species, 0)
+    if not split.is_net:
+        return Split(law, doubtful=split.doubtful)
+    again = _split(split.forward, Counter(), species, 0)
+    return Split(split.forward, split.reverse, again.is_net)
+
+
+def _split(expr: Expr, outer: Factors, species: Participants, nesting: int) -> Split:
+    """Split `outer * expr` at the one factor of `expr` that holds a net difference."""
+    own = _factors(expr)
+    whole = _times(outer, own)
+    candidates = [f for f, power in own.items() if power == 1 and _may_be_net(f, species)]
+    if nesting > _MAX_NESTING:
+        return Split(_product(whole), doubtful=bool(candidates))
+    splits = [
+        _split_factor(factor, _times(whole, Counter({factor: -1})), species, nesting + 1)
+        for factor in candidates
+    ]
+    nets = [split for split in splits if split.is_net]
+    if len(nets) == 1:
+        return nets[0]
+    return Split(_product(whole), doubtful=bool(nets) or any(s.doubtful for s in splits))
+
+
+def _may_be_net(factor: Expr, species: Participants) -> bool:
+    if factor.op not in ("add", "sub", "if") or not species.among(factor):
+        return False
+    return any(node.op in ("sub", "neg") or node.value < 0 for node in walk([factor]))
+
+
+def _split_factor(factor: Expr, outer: Factors, species: Participants, nesting: int) -> Split:
+    if factor.op == "if":
+        condition = factor.args[0]
+        then, otherwise = (_split(piece, outer, species, nesting) for piece in factor.args[1:])
+        net = then.is_net or otherwise.is_net
+        return Split(
+            apply("if", condition, then.forward, otherwise.forward),
+            apply("if", condition, then.reverse, otherwise.reverse) if net else ZERO,
+            then.doubtful or otherwise.doubtful,
+        )
+    gains, losses = _terms(factor)
+    if outer[_MINUS] % 2:
+        gains, losses, outer = losses, gains, _times(outer, Counter([_MINUS]))
+    if losses:
+        return _split_difference(gains, losses, outer, species)
+    parts = [_split(term, outer, species, nesting) for term in gains]
+    return Split(
+        total(part.forward for part in parts),
+        total(part.reverse for part in parts),
+        any(part.doubtful for part in parts),
+    )
+
+
+def _split_difference(
+    gains: list[Expr], losses: list[Expr], outer: Factors, species: Participants
+) -> Split:
+    forward, reverse = (
+        total(_product(_times(outer, _factors(term))) for term in terms)
+        for terms in (gains, losses)
+    )
+    gain, loss = total(gains), total(losses)
+    used_up = species.reactants.keys() - species.products.keys()
+    if not gains or _counts_combinations(gain, loss, species) or _needs_any(reverse, used_up):
+        return Split(forward - reverse)
+    made = (species.products - species.reactants).keys()
+    reverses = _needs_any(reverse, made) or made <= species.fixed
+    if reverses and not _is_offset(gains, losses, species):
+        return Split(forward, reverse)
+    return Split(forward - reverse, doubtful=True)
+
+
+def _counts_combinations(gain: Expr, loss: Expr, species: Participants) -> bool:
+    """Whether this is `X - 1` or a multiplied-out `k*X^2 - k*X`, of a reactant taken repeatedly."""
+    repeated = species.among(gain)
+    if len(repeated) != 1 or species.among(loss) - repeated:
+        return False
+    (name,) = repeated
+    if gain.op == "symbol" and loss.op == "number":
+        return loss.value < species.reactants[name]
+    trial = {n: math.sqrt(2 + i) for i, n in enumerate(sorted(names_in(gain, loss)))}
+    at_one = bind([gain, loss], trial | {name: 1})
+    return all(x.op == "number" for x in at_one) and math.isclose(at_one[0].value, at_one[1].value)
+
+
+def _is_offset(gains: list[Expr], losses: list[Expr], species: Participants) -> bool:
+    """Whether this measures a species against a level, as `N - X` and `1 - X/K` do."""
+    if not species.among(*losses):
+        return all(_is_bare(term) for term in gains)
+    if species.among(*gains):
+        return False
+    if any(p < 0 and species.among(f) for term in losses for f, p in _factors(term).items()):
+        return False  # the distance from equilibrium, 1 - P/(S*K)
+    spent = {n for n, count in species.reactants.items() if count != species.products[n]}
+    return gains == [ONE] or all(_is_bare(term) for term in losses) or bool(spent - species.fixed)
+
+
+def _is_bare(term: Expr) -> bool:
+    """Whether the term has no rate constant of its own."""
+    return all(node.op in ("symbol", "add") for node in walk([term]))
+
+
+def _needs_any(rate: Expr, names: Iterable[str]) -> bool:
+    """Whether the rate is zero, by its form, when one of these species is absent."""
+
+    def vanishes(node: Expr, operands: list[bool], name: str) -> bool:
+        if node.op in ("mul", "min"):
+            return any(operands)
+        if node.op in ("add", "sub", "max"):
+            return all(operands)
+        if node.op in ("div", "pow", "neg", "abs", "sqrt"):
+            return operands[0]
+        if node.op == "if":
+            return all(operands[1:])
+        return node is ZERO or node.name == name
+
+    return any(fold([rate], partial(vanishes, name=name))[0] for name in names)
+
+
+def _terms(expr: Expr) -> tuple[list[Expr], list[Expr]]:
+    """The terms of a sum that are added, and those that are subtracted."""
+    gains: list[Expr] = []
+    losses: list[Expr] = []
+    stack = [(expr, False)]
+    while stack:
+        node, subtracted = stack.pop()
+        if node.op == "add" or (node.op == "sub" and not subtracted):
+            stack += [(node.args[1], subtracted or node.op == "sub"), (node.args[0], subtracted)]
+            continue
+        factors = _factors(node)
+        negative = bool(factors.pop(_MINUS, 0) % 2)
+        (gains if negative == subtracted else losses).append(
+            _product(factors) if negative else node
+        )
+    return gains, losses
+
+
+def _factors(expr: Expr) -> Factors:
+    factors: Factors = Counter()
+    stack = [(expr, 1)]
+    while stack:
+        node, power = stack.pop()
+        if node.op in ("mul", "div"):
+            stack += [(node.args[1], power if node.op == "mul" else -power), (node.args[0], power)]
+        elif node.op == "pow" and node.args[1].value in (-2, -1, 2, 3, 4):
+            stack.append((node.args[0], power * int(node.args[1].value)))
+        elif node.op == "neg" or node.value < 0:
+            factors[_MINUS] += power
+            stack.append((node.args[0] if node.args else number(-node.value), power))
+        elif node is not ONE:
+            factors[node] += power
+    return factors
+
+
+def _times(a: Factors, b: Factors) -> Factors:
+    """Equal factors cancel, so that `S*(1 - P/S)` has a reverse rate even at S = 0."""
+    product = a.copy()
+    product.update(b)
+    return product
+
+
+def _product(factors: Factors) -> Expr:
+    if factors[ZERO] > 0:
+        return ZERO
+    result = ONE
+    for factor, power in sorted(factors.items(), key=lambda item: item[1] < 0):
+        if factor is _MINUS:
+            continue
+        for repeat in [factor] * abs(power) if abs(power) <= 4 else [factor ** abs(power)]:
+            result = result * repeat if power > 0 else result / repeat
+    return -result if factors[_MINUS] % 2 else result

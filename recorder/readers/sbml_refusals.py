@@ -1,0 +1,75 @@
+"""Constructs of SBML that have no exact stochastic meaning, and models that contradict themselves."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import libsbml
+
+from schemas.errors import AllstepsError, listing
+
+
+def refuse_unsupported(model: Any) -> None:
+    """One message names every kind of problem, so that none comes as a second surprise."""
+    if problems := [*_constructs(model), *_contradictions(model)]:
+        raise AllstepsError(" ".join(problems))
+
+
+def _constructs(model: Any) -> Iterator[str]:
+    rules, reactions = list(model.getListOfRules()), list(model.getListOfReactions())
+    if names := [rule.getVariable() for rule in rules if rule.isRate()]:
+        yield (
+            f"A rate rule changes {_quoted(names)} continuously, which exact simulation cannot "
+            "follow. Write it as reactions, or as an assignment rule in time."
+        )
+    if formulas := [_formula(rule) for rule in rules if rule.isAlgebraic()]:
+        yield (
+            f"The algebraic rule {_quoted(formulas)} is not supported. "
+            "Solve it for one variable, as an assignment rule."
+        )
+    if names := [r.getId() for r in reactions if r.isSetFast() and r.getFast()]:
+        yield (
+            f"Reaction {_quoted(names)} is marked fast, which asks for instant equilibrium. "
+            "Remove the 'fast' attribute and give it finite rates."
+        )
+    if names := [r.getId() for r in reactions if not _has_law(r)]:
+        yield f"Reaction {_quoted(names)} has no kinetic law. Give it a rate."
+    if formulas := [_formula(c) for c in model.getListOfConstraints() if c.isSetMath()]:
+        yield f"The constraint {_quoted(formulas)} would not be checked. Remove it."
+
+
+def _contradictions(model: Any) -> Iterator[str]:
+    declared = (
+        model.getListOfCompartments(),
+        model.getListOfSpecies(),
+        model.getListOfParameters(),
+    )
+    for names in (
+        [element.getId() for elements in declared for element in elements],
+        [reaction.getId() for reaction in model.getListOfReactions()],
+        [function.getId() for function in model.getListOfFunctionDefinitions()],
+    ):
+        if "" in names:
+            yield "An element has no id. Give it one."
+        elif twice := _repeated(names):
+            yield f"The id {_quoted(twice)} is declared twice. Rename one."
+    ruled = [rule.getVariable() for rule in model.getListOfRules() if rule.isAssignment()]
+    initial = [assignment.getSymbol() for assignment in model.getListOfInitialAssignments()]
+    if twice := _repeated(ruled + initial):
+        yield f"{_quoted(twice)} has more than one rule or initial assignment. Keep one."
+
+
+def _has_law(reaction: Any) -> bool:
+    return reaction.isSetKineticLaw() and reaction.getKineticLaw().getMath() is not None
+
+
+def _repeated(names: list[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]
+
+
+def _formula(element: Any) -> str:
+    return str(element.getId() or libsbml.formulaToL3String(element.getMath()))[:80]
+
+
+def _quoted(names: list[str]) -> str:
+    return listing([f"'{name}'" for name in names], most=4)
