@@ -1,15 +1,17 @@
 """Antimony, translated to SBML by libAntimony."""
 
 import json
+import math
 import re
 import subprocess
 import sys
 import threading
+from collections import Counter
 from pathlib import Path
 
 from recorder.readers import limits
 from recorder.readers.source import Source
-from schemas.errors import AllstepsError
+from schemas.errors import AllstepsError, listing
 from schemas.model import Note
 
 SECONDS = 10  # for libAntimony, plus one for every BYTES_PER_SECOND of text
@@ -17,6 +19,9 @@ BYTES_PER_SECOND = 5_000
 MAX_BYTES = 2**20
 
 _PROSE = re.compile(r'```.*?```|"[^"\n]*"|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*', re.DOTALL)
+_NAME = re.compile(r"\b[A-Za-z_]\w*")
+_DEFINED_BY_FORMULA = re.compile(r"\b(\w+)\s*(?::|=(?=[^;\n>]*\b[A-Za-z_]))")
+_REACTION_LABEL = re.compile(r"(?<![\w.])(\w+)[ \t]*:[^:;\n]*?[-=]>")
 _WORD_PROCESSOR = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None})
 _library = threading.Lock()  # libAntimony keeps its models in global state
 
@@ -26,6 +31,7 @@ def translate(source: Source) -> tuple[str, list[Note]]:
     text = source.text.translate(_WORD_PROCESSOR) + "\n"
     code = _PROSE.sub(lambda prose: "\n" * prose[0].count("\n"), text)
     _check_limits(code, source.title)
+    _check_letters(code, source.title)
     folder = str(source.path.resolve().parent) if source.path else ""
     if _is_plain(code):
         from recorder.readers.antimony_worker import to_sbml
@@ -36,7 +42,7 @@ def translate(source: Source) -> tuple[str, list[Note]]:
         answer = _in_child_process(text, folder, source.title)
     if "error" in answer:
         raise _syntax_error(answer["error"], source)
-    notes = []
+    notes = _redefinitions(code)
     if answer["warnings"]:
         notes.append(Note(f"Antimony warns: {' '.join(answer['warnings'].split())}", True))
     if answer["unused"]:
@@ -67,12 +73,36 @@ def _check_limits(code: str, title: str) -> None:
             raise limits.too_long(f"{title}, line {line},")
 
 
+def _check_letters(code: str, title: str) -> None:
+    if foreign := re.search(r"[^\x00-\x7f]", code):
+        line = code.count("\n", 0, foreign.start()) + 1
+        raise AllstepsError(
+            f"{title}, line {line}, has the character '{foreign[0]}', which Antimony allows only "
+            "in comments and within straight quotes. Use ASCII there."
+        )
+
+
+def _redefinitions(code: str) -> list[Note]:
+    """A label that was copied along with its line silently drops the first reaction."""
+    scopes = re.split(r"\b(?:model|module|end)\b", code)
+    counts = [Counter(_REACTION_LABEL.findall(scope)) for scope in scopes]
+    twice = [name for scope in counts for name, count in scope.items() if count > 1]
+    text = f"Reaction {listing(twice)} is defined more than once; only the last is simulated."
+    return [Note(text, True)] if twice else []
+
+
 def _is_plain(code: str) -> bool:
     """Whether the text is too short and flat to make libAntimony hang or crash."""
-    models = re.findall(r"\b(?:model|module)\b", code)
-    longest = max(map(len, re.split(r"[;\n]", code)))
-    expands = len(models) > 1 or re.search(r"\b(?:function|import)\b|\\", code)
-    return len(code) < 10_000 and longest < 400 and code.count(":=") < 8 and not expands
+    statements = re.split(r"[;\n]", code)
+    if len(code) > 10_000 or max(map(len, statements)) > 400:
+        return False
+    words = _NAME.findall(code)
+    if words.count("model") + words.count("module") > 1 or {"function", "import"} & {*words}:
+        return False
+    # It follows every path from one formula to another, and these can multiply.
+    formulas = set(_DEFINED_BY_FORMULA.findall(code))
+    uses = [sum(word in formulas for word in _NAME.findall(s)) for s in statements]
+    return "\\" not in code and math.prod(filter(None, uses)) < 10_000
 
 
 def _in_child_process(text: str, folder: str, title: str) -> dict[str, str]:
@@ -100,6 +130,9 @@ def _in_child_process(text: str, folder: str, title: str) -> dict[str, str]:
 
 def _syntax_error(message: str, source: Source) -> AllstepsError:
     message = " ".join(message.split()).rstrip(".")
+    if "from libSBML:" in message:  # found after parsing, so the line is merely the last one
+        message = re.sub(r"Reference: L\d.*?Section [\d.]+", "", message.split("from libSBML:")[1])
+        message = message.strip()[:800]
     located = re.match(r"Error in model string, line (\d+): (.*)", message)
     if not located:
         return AllstepsError(f"{source.title} is not valid Antimony: {message}.")

@@ -13,11 +13,11 @@ def to_sbml(text: str, folder: str) -> dict[str, str]:
     if folder:
         antimony.addDirectory(folder)
     if antimony.loadAntimonyString(text) < 0:
-        return {"error": antimony.getLastError()}
+        return {"error": _last_error()}
     main = antimony.getMainModuleName()
     sbml = antimony.getSBMLString(main)
     if not sbml:
-        return {"error": antimony.getLastError()}
+        return {"error": _last_error()}
     others = [name for name in antimony.getModuleNames() if name != main]
     # A model that is used somewhere is named after a colon, as in `A: cell()`.
     squeezed = "".join(text.split())
@@ -30,6 +30,13 @@ def to_sbml(text: str, folder: str) -> dict[str, str]:
         "unused": ", ".join(unused),
         "warnings": antimony.getWarnings() or "",
     }
+
+
+def _last_error() -> str:
+    try:
+        return str(antimony.getLastError())
+    except UnicodeDecodeError as error:  # it quotes half of a character
+        return error.object.decode(errors="replace")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from schemas.model import Event, Model, Note, Reaction
 
 def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) -> Model:
     draft, initial = fill_unset(draft, values)
-    scale, rates = _scale(draft, initial, options)
+    scale, inflows = _scale(draft, initial, options)
     molecules = {name: scale.molecules(unit) for name, unit in draft.units.items()}
     amounts = {symbol(name): symbol(name) / molecules[name] for name in draft.species}
 
@@ -42,8 +42,8 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
         law = number(firings) * in_counts(channel.law)
         reactions.append(Reaction(channel.name, reactants, products, law))
     counts = {name: known[name] for name in draft.species}
-    # A model that starts empty is judged by what it makes in one unit of time.
-    check_counts(options, counts if any(counts.values()) else _made(rates, molecules), molecules)
+    counts |= {n: max(counts[n], a * molecules[n]) for n, a in inflows.items() if molecules[n] != 1}
+    check_counts(options, counts, molecules)
     notes = [*draft.notes, *scale.notes, *stoichiometry.notes, *_size_cautions(draft, known)]
     model = Model(
         draft.name,
@@ -63,24 +63,24 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
 def _scale(
     draft: Draft, initial: dict[str, Expr], options: UnitOptions
 ) -> tuple[Scale, dict[str, float]]:
-    """The scale, and the rate at which each species is first made.
-
-    The file's own values decide, so that setting a value never changes the reading.
-    """
+    """The file's own values decide, so that setting a value never changes the reading."""
     known = evaluate(initial)
     amounts = [known[name] for name in draft.species]
-    rates: dict[str, float] = {}
-    if not any(amounts):
-        laws = bind(substitute([channel.law for channel in draft.channels], {TIME: ZERO}), known)
-        for channel, law in zip(draft.channels, laws, strict=True):
-            for name, _ in channel.products:
-                rates[name] = rates.get(name, 0.0) + law.value
+    inflows = {} if any(amounts) else _inflows(draft, known)
     units = list(dict.fromkeys(draft.units[name] for name in draft.species))
-    return choose_scale(options, units, amounts, list(rates.values())), rates
+    return choose_scale(options, units, amounts, list(inflows.values())), inflows
 
 
-def _made(rates: dict[str, float], molecules: dict[str, float]) -> dict[str, float]:
-    return {name: rate * molecules[name] for name, rate in rates.items() if molecules[name] != 1}
+def _inflows(draft: Draft, known: dict[str, float]) -> dict[str, float]:
+    """For a model that starts empty: the most that an event gives, or a unit of time makes."""
+    sources = [(name, c.law) for c in draft.channels for name, _ in c.products]
+    sources += [item for e in draft.events for item in e.assignments.items()]
+    amounts = bind(substitute([formula for _, formula in sources], {TIME: ZERO}), known)
+    inflows = dict.fromkeys(draft.species, 0.0)
+    for (name, _), amount in zip(sources, amounts, strict=True):
+        if name in inflows:
+            inflows[name] = max(inflows[name], amount.value)
+    return inflows
 
 
 def _size_cautions(draft: Draft, known: dict[str, float]) -> list[Note]:
@@ -89,7 +89,7 @@ def _size_cautions(draft: Draft, known: dict[str, float]) -> list[Note]:
         Note(
             f"The law of {listing(reactions, 4)} sees concentrations, that is counts divided by "
             f"{name} = {known[name]:g}, and is not multiplied by that size. If it is meant for "
-            "counts, declare the species as amounts (hasOnlySubstanceUnits, or substanceOnly).",
+            f"counts, declare the species as amounts or use --set {name}=1.",
             True,
         )
         for name, reactions in draft.concentration_laws.items()

@@ -51,6 +51,6 @@ def _draft(source: Source, kind: str) -> Draft:
     if kind == "sbml":
         return read_sbml(source)
     sbml, notes = translate(source)
-    draft = read_sbml(replace(source, text=sbml))
+    draft = read_sbml(replace(source, text=sbml, translated=True))
     draft.notes[:0] = notes
     return draft

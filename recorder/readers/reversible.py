@@ -31,6 +31,14 @@ class Participants:
     def among(self, *exprs: Expr) -> set[str]:
         return names_in(*exprs) & {*self.reactants, *self.products}
 
+    @property
+    def made(self) -> set[str]:
+        return set(self.products - self.reactants)
+
+    @property
+    def changed(self) -> set[str]:
+        return {*self.made, *(self.reactants - self.products)} - self.fixed
+
 
 @dataclass(frozen=True)
 class Split:
@@ -51,6 +59,16 @@ def split_net_law(law: Expr, species: Participants) -> Split:
         return Split(law, doubtful=split.doubtful)
     again = _split(split.forward, Counter(), species, 0)
     return Split(split.forward, split.reverse, again.is_net)
+
+
+def is_unmistakable(split: Split, species: Participants) -> bool:
+    """Whether each direction needs its own side of the reaction and has its own constant."""
+    forward, reverse = (names_in(r) - species.among(r) for r in (split.forward, split.reverse))
+    return (
+        _needs_any(split.forward, species.reactants)
+        and _needs_any(split.reverse, species.made)
+        and bool(forward - reverse and reverse - forward)
+    )
 
 
 def _split(expr: Expr, outer: Factors, species: Participants, nesting: int) -> Split:
@@ -110,9 +128,8 @@ def _split_difference(
     used_up = species.reactants.keys() - species.products.keys()
     if not gains or _counts_combinations(gain, loss, species) or _needs_any(reverse, used_up):
         return Split(forward - reverse)
-    made = (species.products - species.reactants).keys()
-    reverses = _needs_any(reverse, made) or made <= species.fixed
-    if reverses and not _is_offset(gains, losses, species):
+    reverses = _needs_any(reverse, species.made) or species.made <= species.fixed
+    if reverses and not _is_offset(gains, losses, forward, species):
         return Split(forward, reverse)
     return Split(forward - reverse, doubtful=True)
 
@@ -130,21 +147,26 @@ def _counts_combinations(gain: Expr, loss: Expr, species: Participants) -> bool:
     return all(x.op == "number" for x in at_one) and math.isclose(at_one[0].value, at_one[1].value)
 
 
-def _is_offset(gains: list[Expr], losses: list[Expr], species: Participants) -> bool:
+def _is_offset(gains: list[Expr], losses: list[Expr], forward: Expr, species: Participants) -> bool:
     """Whether this measures a species against a level, as `N - X` and `1 - X/K` do."""
     if not species.among(*losses):
         return all(_is_bare(term) for term in gains)
+    if any(p < 0 and f.name in species.reactants for t in losses for f, p in _factors(t).items()):
+        return False  # the distance from equilibrium, 1 - P/(S*K)
+    if len(gains) == 1 and not _is_bare(gains[0]):
+        shared = _factors(gains[0]).items()
+        if all(_factors(term)[f] * p >= p * p for term in losses for f, p in shared):
+            return True  # multiplied out, as in r*X - r*X*X/K
     if species.among(*gains):
         return False
-    if any(p < 0 and species.among(f) for term in losses for f, p in _factors(term).items()):
-        return False  # the distance from equilibrium, 1 - P/(S*K)
-    spent = {n for n, count in species.reactants.items() if count != species.products[n]}
-    return gains == [ONE] or all(_is_bare(term) for term in losses) or bool(spent - species.fixed)
+    scaled = bool(names_in(forward) & species.changed)
+    return scaled or gains == [ONE] or all(_is_bare(term) for term in losses)
 
 
 def _is_bare(term: Expr) -> bool:
-    """Whether the term has no rate constant of its own."""
-    return all(node.op in ("symbol", "add") for node in walk([term]))
+    """Whether the term has no rate constant of its own. A small whole factor is a stoichiometry."""
+    factors = {f: p for f, p in _factors(term).items() if f.value not in (2, 3, 4)}
+    return list(factors.values()) == [1] and next(iter(factors)).op in ("symbol", "add")
 
 
 def _needs_any(rate: Expr, names: Iterable[str]) -> bool:

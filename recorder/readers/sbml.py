@@ -22,14 +22,17 @@ def read_sbml(source: Source) -> Draft:
     model = document.getModel()
     refuse_unsupported(model)
     symbols = Symbols(model)
+    # Events come first, as they may mention a stoichiometry and so make it a parameter.
+    events = read_events(model, symbols, notes)
+    channels = read_channels(symbols, notes)
     labels = {n: s.getName() for n, s in symbols.species.items() if s.getName() not in ("", n)}
     return Draft(
         name=source.name if model.getId() in ("", "__main") else model.getId(),
         species={n: _initial_amount(n, symbols) for n in symbols.species if n not in symbols.rules},
         parameters=_parameters(symbols),
         compartments=set(symbols.compartments),
-        channels=read_channels(symbols, notes),
-        events=read_events(model, symbols, notes),
+        channels=channels,
+        events=events,
         quantities=[_quantity(name, symbols, labels) for name in symbols.rules],
         labels=labels,
         units={n: substance_unit(model, s.getSubstanceUnits()) for n, s in symbols.species.items()},
@@ -56,10 +59,11 @@ def _initial_amount(name: str, symbols: Symbols) -> Expr | None:
 
 def _parameters(symbols: Symbols) -> dict[str, Expr | None]:
     assigned = symbols.initial_assignments
+    left_out = {*symbols.rules, *symbols.implicit, *(symbols.stoichiometries - symbols.mentioned)}
     return {
         name: symbols.at_start(assigned[name]) if name in assigned else value
         for name, value in symbols.values.items()
-        if name not in symbols.rules and name not in symbols.implicit
+        if name not in left_out
     }
 
 

@@ -17,7 +17,7 @@ _MATHML = range(10201, 10224)
 # libSBML drops what these are about, and the model would run without it.
 _LOST = re.compile(
     r"must (?:be|have a value) of (?:the )?(?:data )?type|must be an? (?:boolean|double|integer)"
-    r"|only one <|element '\w+' is not part of",
+    r"|only one <|at most one of|failed to read|element '\w+' is not part of",
     re.IGNORECASE,
 )
 _DRAWINGS = {"layout", "render", "groups"}
@@ -29,7 +29,8 @@ def parse_document(source: Source) -> tuple[Any, list[Note]]:
     document = libsbml.readSBMLFromString(text)
     errors = [document.getError(i) for i in range(document.getNumErrors())]
     errors = [error for error in errors if error.isError() or error.isFatal()]
-    harmless, doubtful = [], []
+    harmless: list[Any] = []
+    doubtful: list[Any] = []
     for error in errors:
         if error.getErrorId() in _COSMETIC or error.getPackage() not in ("core", "comp", ""):
             harmless.append(error)

@@ -4,39 +4,65 @@ from collections import Counter
 from typing import Any
 
 from recorder.readers.draft import Channel
-from recorder.readers.reversible import Participants, split_net_law
+from recorder.readers.reversible import Participants, Split, is_unmistakable, split_net_law
 from recorder.readers.sbml_symbols import Symbols
 from schemas.errors import AllstepsError, listing, unknown
-from schemas.expression import ONE, ZERO, Expr, names_in, number, substitute, symbol
+from schemas.expression import ONE, Expr, number, symbol
 from schemas.model import Note
 
 Side = list[tuple[str, Expr]]
 
 
+_SPLIT = "Net laws are split into a .forward and a .reverse channel: {}."
+_MISLABELLED = (
+    "The law of {} is forward minus reverse though the reaction is marked irreversible. "
+    "It is split into a .forward and a .reverse channel."
+)
+_DOUBTFUL = (
+    "A difference in the law of {} is not clearly forward minus reverse, so it stays in one "
+    "channel. If it is, write two reactions; if not, mark the reaction irreversible "
+    "('=>' in Antimony)."
+)
+_ONE_WAY = (
+    "The law of {} may be forward minus reverse, but the reaction is marked irreversible, so it "
+    "stays one channel. To split it, mark it reversible ('->' in Antimony)."
+)
+
+
 def read_channels(symbols: Symbols, notes: list[Note]) -> list[Channel]:
     fixed = _fixed_species(symbols)
-    channels, split, doubtful, one_way = [], [], [], []
+    channels = []
+    decisions: dict[str, list[str]] = {}
     for name, reaction in symbols.reactions.items():
         sides = (reaction.getListOfReactants(), reaction.getListOfProducts())
         left, right = ([_entry(e, name, symbols, notes) for e in side] for side in sides)
         law = symbols.over_species(symbols.laws[name])
-        verdict = split_net_law(law, Participants(_counts(left), _counts(right), fixed))
-        left, right = ([e for e in side if e[0] not in fixed] for side in (left, right))
         reversible = reaction.getReversible() or not reaction.isSetReversible()
-        if reversible and verdict.is_net:
+        split, said = _decide(law, Participants(_counts(left), _counts(right), fixed), reversible)
+        for decision in said:
+            decisions.setdefault(decision, []).append(name)
+        left, right = ([e for e in side if e[0] not in fixed] for side in (left, right))
+        if split.is_net:
             channels += [
-                Channel(f"{name}.forward", left, right, symbols.resolved(verdict.forward)),
-                Channel(f"{name}.reverse", right, left, symbols.resolved(verdict.reverse)),
+                Channel(f"{name}.forward", left, right, symbols.resolved(split.forward)),
+                Channel(f"{name}.reverse", right, left, symbols.resolved(split.reverse)),
             ]
-            split.append(name)
         else:
             channels.append(Channel(name, left, right, symbols.resolved(law)))
-        if reversible and verdict.doubtful:
-            doubtful.append(name)
-        elif verdict.is_net and not reversible and not _switched_off(verdict.reverse, symbols):
-            one_way.append(name)
-    notes += _decisions(split, doubtful, one_way)
+    notes += [
+        Note(text.format(listing(names)), text != _SPLIT) for text, names in decisions.items()
+    ]
     return channels
+
+
+def _decide(law: Expr, species: Participants, reversible: bool) -> tuple[Split, list[str]]:
+    """The flag only breaks ties: Antimony's `->` sets it idly, and VCell clears it on net laws."""
+    split = split_net_law(law, species)
+    if reversible:
+        return split, [_SPLIT] * split.is_net + [_DOUBTFUL] * split.doubtful
+    if split.is_net and is_unmistakable(split, species):
+        return split, [_MISLABELLED]
+    return Split(law), [_ONE_WAY] * split.is_net
 
 
 def _fixed_species(symbols: Symbols) -> set[str]:
@@ -61,7 +87,7 @@ def _entry(entry: Any, reaction: str, symbols: Symbols, notes: list[Note]) -> tu
         )
     if entry.getLevel() < 3:
         return name, number(entry.getStoichiometry()) / entry.getDenominator()
-    if entry.isSetId():
+    if entry.isSetId() and entry.getId() in symbols.mentioned:
         return name, symbols.resolved(symbol(entry.getId()))
     if entry.isSetStoichiometry():
         return name, number(entry.getStoichiometry())
@@ -75,32 +101,3 @@ def _counts(side: Side) -> Counter[str]:
     for name, count in side:
         counts[name] += int(count.value) if 1 <= count.value < 1e9 else 1
     return counts
-
-
-def _switched_off(rate: Expr, symbols: Symbols) -> bool:
-    """Whether a constant of zero silences the rate, which is how VCell writes one-way laws."""
-    names = names_in(rate) - symbols.initial_assignments.keys()
-    trial = {symbol(n): ZERO if symbols.values.get(n) is ZERO else number(7.3) for n in names}
-    return substitute([rate], trial)[0] is ZERO
-
-
-def _decisions(split: list[str], doubtful: list[str], one_way: list[str]) -> list[Note]:
-    notes = []
-    if split:
-        text = f"Net laws are split into a .forward and a .reverse channel: {listing(split)}."
-        notes.append(Note(text))
-    if doubtful:
-        text = (
-            f"A difference in the law of {listing(doubtful)} is not clearly forward minus reverse, "
-            "so it stays in one channel. If it is, write two reactions; if not, mark the "
-            "reaction irreversible ('=>' in Antimony)."
-        )
-        notes.append(Note(text, True))
-    if one_way:
-        text = (
-            f"The law of {listing(one_way)} looks like forward minus reverse, but the reaction is "
-            "marked irreversible, so it stays one channel. To split it, mark it reversible "
-            "('->' in Antimony)."
-        )
-        notes.append(Note(text, True))
-    return notes

@@ -1,4 +1,4 @@
-"""Constructs of SBML that have no exact stochastic meaning, and models that contradict themselves."""
+"""Constructs of SBML with no exact stochastic meaning, and models that contradict themselves."""
 
 from collections import Counter
 from collections.abc import Iterator

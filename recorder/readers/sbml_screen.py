@@ -1,5 +1,6 @@
 """A pass over SBML before libSBML sees it, for what that would crash on or pass over."""
 
+import math
 import re
 from xml.parsers import expat
 
@@ -8,12 +9,22 @@ from recorder.readers.source import Source
 from schemas.errors import AllstepsError
 
 _DECLARATION = re.compile(r"\A(\s*)(?:<\?xml\s[^>]*\?>)?")
+_LONG_INTEGER = re.compile(r"""\btype=["']integer["']([^<>]{0,200}>\s*[-+]?\d{10,}\s*<)""")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (\w+)")
+_MOST_CHILDREN = {"apply": limits.MAX_OPERANDS + 1, "piecewise": limits.MAX_PIECES + 1}
+# libSBML reads as much of a number as it can, and drops the rest without a word.
+_INTEGER, _REAL = r"[-+]?\d+", r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_NUMBERS = {
+    "integer": rf"{_INTEGER}(?:\.0*)?",
+    "rational": rf"{_INTEGER} {_INTEGER}",
+    "e-notation": rf"{_REAL} {_INTEGER}",
+}
 
 
 def screen(source: Source) -> tuple[str, set[str]]:
     """The text as libSBML needs it, and the packages that it uses."""
     text = _DECLARATION.sub(r'<?xml version="1.0" encoding="UTF-8"?>\1', source.text, count=1)
+    text = _LONG_INTEGER.sub(r"\1", text)  # libSBML holds integers in 32 bits
     return text, _Screen(source.title).run(text)
 
 
@@ -24,6 +35,8 @@ class _Screen:
         self.open: list[str] = []
         self.ids: list[str] = []
         self.children = [0]
+        self.number: list[str] = []
+        self.number_form = _REAL
         self.required: set[str] = set()
         self.used: set[str] = set()
 
@@ -46,21 +59,36 @@ class _Screen:
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         self.children[-1] += 1
-        if len(self.open) > limits.MAX_DEPTH + 10:  # mathematics starts some levels down
-            raise limits.too_deep(self.where)
-        if self.children[-1] > limits.MAX_OPERANDS + 1 and self.open[-1] == "apply":
+        if len(self.open) > limits.MAX_XML_DEPTH:
+            raise limits.too_deep(self.where, limits.MAX_XML_DEPTH)
+        if self.open and self.children[-1] > _MOST_CHILDREN.get(self.open[-1], math.inf):
             raise limits.too_long(self.where)
         self.open.append(tag.rpartition(" ")[2])
         self.ids.append(attributes.get("id", ""))
         self.children.append(0)
+        if self.open[-1] == "cn" and "annotation" not in self.open:
+            self.number_form = _NUMBERS.get(attributes.get("type", ""), _REAL)
+            self.parser.CharacterDataHandler = self.number.append
+        elif self.open[-1] == "sep" and self.number:
+            self.number.append(" ")
         for name in (tag, *attributes):
             if "/level3/" in name and (found := _PACKAGE.fullmatch(name)):
                 self.meet(found[1], found[2], attributes.get(name))
 
     def end(self, tag: str) -> None:
-        self.open.pop()
+        if self.open.pop() == "cn" and self.parser.CharacterDataHandler:
+            self.check_number()
         self.ids.pop()
         self.children.pop()
+
+    def check_number(self) -> None:
+        text = " ".join("".join(self.number).split())
+        self.number.clear()
+        self.parser.CharacterDataHandler = None
+        if not re.fullmatch(self.number_form, text):
+            raise AllstepsError(
+                f"{self.where} has '{text[:40]}' where a number of its type belongs. Correct it."
+            )
 
     def meet(self, package: str, construct: str, value: str | None) -> None:
         if len(self.open) == 1:

@@ -20,6 +20,8 @@ class Symbols:
         self.species = {s.getId(): s for s in model.getListOfSpecies()}
         self.compartments = {c.getId(): c for c in model.getListOfCompartments()}
         self.reactions = {r.getId(): r for r in model.getListOfReactions()}
+        self.stoichiometries: set[str] = set()
+        self.mentioned: set[str] = set()
         self.values = self._declared_values(model)
         self.known = {*self.species, *self.values, *self.reactions}
         self.rules = {
@@ -42,6 +44,7 @@ class Symbols:
                 return local[name]
             if name not in self.known:
                 raise AllstepsError(f"{where} cannot be read. {unknown('name', name, self.known)}")
+            self.mentioned.add(name)
             return symbol(name)
 
         return self.math.lower(math, lookup, where)
@@ -61,7 +64,7 @@ class Symbols:
         name = self.species[species].getCompartment()
         if name not in self.compartments:
             raise AllstepsError(
-                f"Species '{species}' is in the compartment '{name}', which is not declared. Add it."
+                f"Species '{species}' is in the undeclared compartment '{name}'. Declare it."
             )
         compartment = self.compartments[name]
         is_point = compartment.getSpatialDimensionsAsDouble() == 0
@@ -77,6 +80,7 @@ class Symbols:
         if name not in self.species and name not in self.values:
             error = unknown("species or parameter", name, [*self.species, *self.values])
             raise AllstepsError(f"{where} cannot be read. {error}")
+        self.mentioned.add(name)
 
     def _declared_values(self, model: Any) -> dict[str, Expr | None]:
         """Parameters, compartments, and the stoichiometries that Level 3 lets formulas name."""
@@ -90,6 +94,7 @@ class Symbols:
                     continue
                 if entry.getId() in values or entry.getId() in self.species:
                     raise AllstepsError(f"The id '{entry.getId()}' is declared twice. Rename one.")
+                self.stoichiometries.add(entry.getId())
                 is_set = entry.isSetStoichiometry()
                 values[entry.getId()] = number(entry.getStoichiometry()) if is_set else None
         return values

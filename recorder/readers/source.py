@@ -32,11 +32,13 @@ _MODEL_TEXT = re.compile(r"\n|->|=>|^\s*<")
 class Source:
     text: str
     path: Path | None = None
+    translated: bool = False
 
     @property
     def title(self) -> str:
         """What messages call it."""
-        return f"'{self.path}'" if self.path else "The model text"
+        original = f"'{self.path}'" if self.path else "The model text"
+        return f"{original} (translated to SBML)" if self.translated else original
 
     @property
     def name(self) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import median_high
 from typing import Literal
 
 from schemas.errors import AllstepsError, unknown
@@ -56,9 +57,9 @@ class Scale:
 
 
 def choose_scale(
-    options: UnitOptions, units: list[Unit], amounts: list[float], rates: list[float]
+    options: UnitOptions, units: list[Unit], amounts: list[float], inflows: list[float]
 ) -> Scale:
-    """Decide from the declared units and the initial amounts or, if those are zero, rates."""
+    """Decide from the declared units and the initial amounts or, if those are zero, inflows."""
     if options.system_size is not None:
         text = (
             f"One unit of amount is {options.system_size:g} molecules (--system-size). "
@@ -79,13 +80,14 @@ def choose_scale(
         return _as_declared(units, warning=False)
     if any(not unit.is_default and unit.molecules != 1 for unit in units):
         return _as_declared(units, warning=True)
-    return _by_magnitude(units, amounts, rates)
+    return _by_magnitude(units, amounts, inflows)
 
 
-def _by_magnitude(units: list[Unit], amounts: list[float], rates: list[float]) -> Scale:
+def _by_magnitude(units: list[Unit], amounts: list[float], inflows: list[float]) -> Scale:
     declared = any(unit.kind == "mole" for unit in units)
-    largest = _largest(amounts) or _largest(rates)
-    if 0 < largest * AVOGADRO <= MOST_MOLECULES or (declared and 0 < _largest(amounts) < 0.5):
+    largest = _largest(amounts) or _largest(inflows)
+    typical = median_high([amount for amount in amounts if amount > 0] or [1])
+    if 0 < largest * AVOGADRO <= MOST_MOLECULES or (declared and typical < 0.5):
         return _as_declared(units, warning=True)
     if any(0 < amount < 0.5 for amount in amounts) or (
         declared and any(abs(amount - round(amount, 0)) > 1e-6 for amount in amounts)

@@ -1,0 +1,114 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from reading import laws, warnings_of
+
+from recorder.readers import read_model
+
+VALUES = "\nA = 7; B = 5; C = 3; X = 4; kf = 2; kr = 0.3; k = 1.5; K = 10; N = 20"
+
+
+def read(text):
+    return read_model(text + VALUES)
+
+
+@pytest.mark.parametrize(
+    ("text", "forward", "reverse"),
+    [
+        ("J: A -> B; kf*A - kr*B", 14, 1.5),
+        ("J: A -> B; -kr*B + kf*A", 14, 1.5),
+        ("J: A -> B; -(kr*B - kf*A)", 14, 1.5),
+        ("J: A -> B; kf*A + -0.3*B", 14, 1.5),
+        ("J: A -> B; k*(A - B)", 10.5, 7.5),
+        ("J: A -> B; C*(kf*A - kr*B)/(K + A + B)", 42 / 22, 4.5 / 22),
+        ("J: A -> B; kf*A*(1 - B/(A*K))", 14, 1),
+        ("J: 2 A -> B; kf*A^2*(1 - B/A^2/K)", 98, 1),
+        ("J: 2 A -> B; kf*A*(A - 1) - kr*B", 84, 1.5),
+        ("J: A -> B; kf*A*(N - B) - kr*B", 210, 1.5),
+        ("J: A -> B; k*(A - B) + C*(kf*A - kr*B)", 52.5, 12),
+        ("J: A -> B; piecewise(kf*A - kr*B, C > 1, 0)*k", 21, 2.25),
+        ("J: -> X; kf - kr*X", 2, 1.2),
+        ("J: X -> ; kf*X - kr", 8, 0.3),
+        ("J: $A -> X; k*(A - X)", 10.5, 6),
+        ("J: A + 2 X -> 3 X; kf*A*X^2 - kr*X^3", 224, 19.2),
+        ("J: 2 X -> X; kf*X*(X - 1) - kr*X", 24, 1.2),
+        ("v := kf*A - kr*B; J: A -> B; C*v", 42, 4.5),
+        ("function f(a, b) 2*a - b end\nJ: A -> B; k*f(A, B)", 21, 7.5),
+        ("species F; F := N - A; J: A -> $F; kf*A - kr*F", 14, 3.9),
+    ],
+)
+def test_net_laws_are_split(text, forward, reverse):
+    model = read(text)
+    assert laws(model) == pytest.approx({"J.forward": forward, "J.reverse": reverse})
+    there, back = model.reactions
+    assert (there.reactants, there.products) == (back.products, back.reactants)
+    assert "difference" not in warnings_of(model)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "J: A -> B; k*A",
+        "J: 2 X -> B; k*X*(X - 1)",
+        "J: 2 X -> X; k*X*(X - 1)/2",
+        "J: 2 X -> 3 X; k*(X^2 - X)",
+        "J: 2 X -> X; k*X*X - k*X",
+        "J: 3 X -> 2 X; k*X*(X - 1)*(X - 2)",
+        "J: X -> B; k*X*(N - X)",
+        "J: A -> B; k*A*N - k*A*B",
+        "J: A -> B; (kf - kr)*A",
+        "J: A -> B; k*A/(N - B)",
+    ],
+)
+def test_other_differences_stay_whole(text):
+    model = read(text)
+    assert (model.reaction_names, warnings_of(model)) == (("J",), "")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "J: X -> 2 X; k*X*(N - X)",
+        "J: X -> 2 X; k*(1 - X/K)*X",
+        "J: X -> 2 X; k*X - k*X*X/K",
+        "J: A + X -> 2 X; k*X*(N - X)",
+        "J: -> X; k*(N - X)",
+        "J: -> X; k*(100 - 2*X)*(100 - 2*X - 1)/2",
+        "J: X -> ; k*(X - 1)",
+        "J: A -> B; kf*A - kr*C",
+        "J: A + C -> B + C; k*C*(A - K)",
+    ],
+)
+def test_ambiguous_differences_stay_whole_with_a_warning_that_an_arrow_silences(text):
+    model = read(text)
+    assert model.reaction_names == ("J",) and "law of J" in warnings_of(model)
+    assert read(text.replace("->", "=>")).notes == ()
+
+
+def test_only_an_unmistakable_net_law_overrides_the_irreversible_flag():
+    split, whole = read("J: A => B; kf*A - kr*B"), read("J: A => B; k*(A - B)")
+    assert split.reaction_names == ("J.forward", "J.reverse")
+    assert whole.reaction_names == ("J",)
+    assert "irreversible" in warnings_of(split) and "irreversible" in warnings_of(whole)
+
+
+def test_the_reverse_rate_exists_without_the_reactant():
+    assert laws(read("J: A -> B; kf*A*(1 - B/(A*K))"), A=0) == {"J.forward": 0, "J.reverse": 1}
+
+
+TERMS = st.recursive(
+    st.sampled_from(["A", "B", "C", "kf", "kr", "1", "2", "(kf*A - kr*B)", "(A - B/K)"]),
+    lambda inner: st.one_of(
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner),
+        st.builds("({}/(K + {}^2))".format, inner, inner),
+        st.builds("(-{})".format, inner),
+    ),
+    max_leaves=6,
+)
+
+
+@given(TERMS, st.sampled_from(["A -> B", "2 A -> A + B", "-> B", "A ->"]))
+def test_splitting_keeps_the_net_rate(law, equation):
+    rates = laws(read(f"J: {equation}; {law}\nwhole: => Z; {law}; Z = 0"))
+    net = rates.get("J", 0) + rates.get("J.forward", 0) - rates.get("J.reverse", 0)
+    assert net == pytest.approx(rates["whole"], abs=1e-9)
