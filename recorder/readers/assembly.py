@@ -43,7 +43,7 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
         reactions.append(Reaction(channel.name, reactants, products, law))
     counts = {name: known[name] for name in draft.species}
     counts |= {n: max(counts[n], a * molecules[n]) for n, a in inflows.items() if molecules[n] != 1}
-    check_counts(options, counts, molecules)
+    check_counts(options, {n: c for n, c in counts.items() if n not in values}, molecules)
     notes = [*draft.notes, *scale.notes, *stoichiometry.notes, *_size_cautions(draft, known)]
     model = Model(
         draft.name,

@@ -35,7 +35,8 @@ def read_net(source: Source, values: Mapping[str, float], options: UnitOptions) 
     size = scale.molecules(unit)
     formulas = {n: f * size if n in network.labels else f for n, f in network.initial.items()}
     known = evaluate(formulas | {n: number(v) for n, v in values.items() if n in formulas})
-    check_counts(options, {n: known[n] for n in network.labels}, dict.fromkeys(known, size))
+    counts = {name: known[name] for name in network.labels if name not in values}
+    check_counts(options, counts, dict.fromkeys(known, size))
     kinetics = _Kinetics(network, size)
     quantities = [Quantity(name, group, reported=True) for name, group in network.groups.items()]
     quantities += [Quantity(name, kinetics.meanings[symbol(name)]) for name in network.functions]

@@ -12,12 +12,25 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
-from schemas.expression import ONE, ZERO, Expr, apply, bind, fold, names_in, number, total, walk
+from schemas.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    bind,
+    fold,
+    names_in,
+    number,
+    symbol,
+    total,
+    walk,
+)
 
 Factors = Counter[Expr]  # each with its whole exponent
 
 _MINUS = number(-1)
 _MAX_NESTING = 20  # of sums and pieces within one another
+_MAX_DIFFERENCES = 12  # among the factors of one product
 
 
 @dataclass(frozen=True)
@@ -63,7 +76,11 @@ def split_net_law(law: Expr, species: Participants) -> Split:
 
 def is_unmistakable(split: Split, species: Participants) -> bool:
     """Whether each direction needs its own side of the reaction and has its own constant."""
-    forward, reverse = (names_in(r) - species.among(r) for r in (split.forward, split.reverse))
+    shared = {symbol(name) for name in (*species.reactants, *species.products)}
+    forward, reverse = (
+        {node for node in walk([rate]) if not node.args} - shared
+        for rate in (split.forward, split.reverse)
+    )
     return (
         _needs_any(split.forward, species.reactants)
         and _needs_any(split.reverse, species.made)
@@ -76,7 +93,7 @@ def _split(expr: Expr, outer: Factors, species: Participants, nesting: int) -> S
     own = _factors(expr)
     whole = _times(outer, own)
     candidates = [f for f, power in own.items() if power == 1 and _may_be_net(f, species)]
-    if nesting > _MAX_NESTING:
+    if nesting > _MAX_NESTING or len(candidates) > _MAX_DIFFERENCES:
         return Split(_product(whole), doubtful=bool(candidates))
     splits = [
         _split_factor(factor, _times(whole, Counter({factor: -1})), species, nesting + 1)

@@ -89,6 +89,7 @@ def test_only_an_unmistakable_net_law_overrides_the_irreversible_flag():
     split, whole = read("J: A => B; kf*A - kr*B"), read("J: A => B; k*(A - B)")
     assert split.reaction_names == ("J.forward", "J.reverse")
     assert whole.reaction_names == ("J",)
+    assert len(read("J: A => B; (10*A - 2*B)/(1 + A + B)").reactions) == 2
     assert "irreversible" in warnings_of(split) and "irreversible" in warnings_of(whole)
 
 

@@ -103,3 +103,15 @@ def test_a_rescaled_model_agrees_with_roadrunner(corpus):
     roadrunner = pytest.importorskip("roadrunner")
     path = corpus / "models/unfit/BIOMD0010_kholodenko_nM.xml"
     compare_with_roadrunner(roadrunner.RoadRunner(str(path)), read_model(path, system_size=10), 10)
+
+
+@pytest.mark.filterwarnings("ignore:Legacy/deprecated BioNetGen")
+def test_propensities_agree_with_bngsim(corpus):
+    bngsim = pytest.importorskip("bngsim")
+    paths = [*corpus.glob("models/wild/*.net"), corpus / "models/bench/egfr_net.net"]
+    random = np.random.default_rng(3)
+    for path in sorted(paths):
+        model, theirs = read_model(path), bngsim.Model.from_net(str(path))
+        state = random.integers(200, size=len(model.species)).astype(float)
+        ours = laws(model, **dict(zip(model.species_names, state, strict=True)))
+        assert list(ours.values()) == pytest.approx(theirs.propensities(state), rel=1e-12), path
