@@ -10,7 +10,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from schemas import infix
 from schemas.errors import AllstepsError, listing, unknown
-from schemas.expression import TIME, ZERO, Expr, apply, bind, names_in, number, symbol, uses_time
+from schemas.expression import ONE, TIME, ZERO, Expr, apply, bind, names_in, number, symbol, uses_time
 
 # Kernels hold counts as doubles, which are exact up to here.
 MAX_COUNT = 2**53 - 1
@@ -65,12 +65,16 @@ class Reaction:
         return {name: count for name, count in net.items() if count}
 
     @property
-    def propensity(self) -> Expr:
-        """The law where the reactants are present, and zero elsewhere."""
-        guarded = self.law
+    def can_fire(self) -> Expr:
+        """Whether the reactants are present."""
+        present = ONE
         for name, count in self.reactants.items():
-            guarded = apply("if", apply("ge", symbol(name), count), guarded, ZERO)
-        return guarded
+            present = present * apply("ge", symbol(name), count)
+        return present
+
+    @property
+    def propensity(self) -> Expr:
+        return apply("if", self.can_fire, self.law, ZERO)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,119 @@
+"""Which runs are still to be done, and which to hand out next."""
+
+import math
+
+import numpy as np
+
+from recorder.worker import Outcome, Worker
+from schemas.archive.catalog import Catalog
+from schemas.archive.format import END, Cursors
+from schemas.arrays import Ints
+
+_MOST_RUNS = 1 << 16
+_MOST_VALUES = 1 << 22
+# How much larger than everything before it a batch may be.
+_GROWTH = 256
+_STEPS_BEFORE_SUSPICION = 1 << 18
+
+
+class Backlog:
+    """Runs are handed out in batches, whose ends are the only places to cut an unbiased sample."""
+
+    def __init__(self, worker: Worker, base: Catalog | None) -> None:
+        self._worker, self._t_end = worker, worker.settings.t_end
+        self.requested = self.settled = base.settled if base else 0
+        self.steps = base.steps if base else 0
+        self._waiting = worker.method.start(np.arange(0))
+        self._out: dict[int, Cursors] = {}  # by first run
+        self._suspects: set[int] = set()
+        self._batch_ends: list[int] = []
+        # The next run to start, and those after it that an earlier command has started.
+        self._next, self._started = self.settled, np.arange(0)
+        if base:
+            self._resume(base)
+
+    def _resume(self, base: Catalog) -> None:
+        table = base.table
+        last = np.flatnonzero(np.append(table.run[1:] != table.run[:-1], True))
+        self._started = table.run[last][table.run[last] >= self.settled]
+        last = last[table.ending[last] != END]
+        reached = dict(zip(table.run[last], (table.step + table.stop - table.start)[last], strict=True))
+        parts = [self._waiting]
+        for shard in base.shards_of(last):
+            saved = shard.cursors()
+            latest = [reached.get(run) == step for run, step in zip(*saved[:2], strict=True)]
+            parts.append(saved.take(np.flatnonzero(latest)))
+        self._waiting = Cursors.join(parts)
+
+    @property
+    def done(self) -> bool:
+        return self.settled >= self.requested
+
+    @property
+    def probing(self) -> bool:
+        """Whether a run looks set to pass the step limit."""
+        return bool(self._suspects)
+
+    @property
+    def runs_done(self) -> float:
+        """With each unfinished run counted by how far it has come."""
+        started = self._next + np.count_nonzero(self._started >= self._next)
+        left = sum((1 - c.time / self._t_end).sum() for c in (self._waiting, *self._out.values()))
+        return float(started - left)
+
+    def take(self, idle: int) -> Cursors | None:
+        """Work for the first of `idle` workers, or None if there is none to give just now."""
+        if self._suspects:
+            # One run goes ahead alone, so that an explosion fills the disk once and not in every lane.
+            chosen = np.flatnonzero(self._waiting.run == min(self._suspects))
+        else:
+            size = self._batch_size(idle)
+            while len(self._ready()) < size and self._next < self.requested:
+                self._start_batch(max(size - len(self._ready()), self._worker.method.lanes))
+            chosen = self._ready()[:size]
+        if not len(chosen):
+            self._settle()
+            return None
+        cursors = self._waiting.take(chosen)
+        self._waiting = self._waiting.take(np.setdiff1d(np.arange(len(self._waiting.run)), chosen))
+        self._out[int(cursors.run[0])] = cursors
+        return cursors
+
+    def give_back(self, given: Cursors, outcome: Outcome) -> None:
+        left = outcome.unfinished
+        before = given.take(np.searchsorted(given.run, left.run))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pace = (left.step - before.step) / (left.time - before.time)
+            heading_for = left.step + pace * (self._t_end - left.time)
+        suspect = (left.step > _STEPS_BEFORE_SUSPICION) & (heading_for > self._worker.max_steps)
+        self._suspects.difference_update(given.run.tolist())
+        self._suspects.update(left.run[suspect][:1].tolist())
+        self._waiting = Cursors.join([self._waiting, left])
+        del self._out[int(given.run[0])]
+        self.steps += outcome.steps
+        self._settle()
+
+    def _ready(self) -> Ints:
+        order = np.argsort(self._waiting.run)
+        return order[self._waiting.run[order] < self.requested]
+
+    def _batch_size(self, idle: int) -> int:
+        """Enough runs to fill most of a shard, but no more than a fair share of those left."""
+        method, done = self._worker.method, self.runs_done
+        fills = 0.8 * self._worker.rows * done / max(self.steps, 1)
+        fits = _MOST_VALUES // (1 + len(method.network.names) + len(method.initial_memory))
+        most = min(fills, fits, _MOST_RUNS, _GROWTH * done)
+        share = math.ceil((len(self._ready()) + self.requested - self._next) / idle)
+        return max(1, min(share, method.lanes * max(1, int(most / method.lanes))))
+
+    def _start_batch(self, size: int) -> None:
+        stop = min(self._next + size, self.requested)
+        fresh = np.setdiff1d(np.arange(self._next, stop), self._started, assume_unique=True)
+        self._waiting = Cursors.join([self._waiting, self._worker.method.start(fresh)])
+        self._next = stop
+        self._batch_ends.append(stop)
+
+    def _settle(self) -> None:
+        first_open = min([*self._out, self._waiting.run.min(initial=self._next)])
+        while self._batch_ends and self._batch_ends[0] <= first_open:
+            self.settled = self._batch_ends.pop(0)

@@ -1,0 +1,235 @@
+"""Record runs into an archive, or go on with a recording that is there already."""
+
+import math
+import secrets
+import shutil
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from queue import SimpleQueue
+
+from recorder.backlog import Backlog
+from recorder.faults import RunError
+from recorder.methods import choose_method
+from recorder.philox import MAX_RUNS
+from recorder.shard_writer import ShardWriter
+from recorder.store import Store
+from recorder.worker import Outcome, Worker
+from schemas.archive.catalog import Catalog
+from schemas.archive.format import LAYOUTS, Cursors, Settings, row_bytes
+from schemas.errors import AllstepsError, listing, log, unknown
+from schemas.model import Model
+from schemas.model_json import model_differences
+from schemas.network import Network
+from schemas.parallel import Pool, Progress
+
+DEFAULT_MAX_STEPS = 100_000_000
+_WIDEST_FULL_ROW = 1024
+# The size on disk is projected from whole runs, or else from this many steps.
+_STEPS_TO_PROJECT_FROM = 1 << 24
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for. None leaves it to the archive that is there, or to a default."""
+
+    model: Model
+    t_end: float
+    seed: int | None = None
+    layout: str | None = None
+    method: str = "auto"
+    max_steps: int = DEFAULT_MAX_STEPS
+    overwrite: bool = False
+    given: dict[str, object] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not 0 < self.t_end < math.inf:
+            raise AllstepsError(f"--t-end must be a positive number, not {self.t_end}.")
+        if self.seed is not None and not 0 <= self.seed < 2**64:
+            raise AllstepsError(f"--seed must be from 0 to 2^64 - 1, not {self.seed}.")
+        if self.layout is not None and self.layout not in LAYOUTS:
+            raise unknown("layout", self.layout, LAYOUTS)
+        if self.max_steps < 1:
+            raise AllstepsError(f"--max-steps must be at least 1, not {self.max_steps}.")
+
+
+def check_runs(runs: int) -> None:
+    if not 1 <= runs <= MAX_RUNS:
+        raise AllstepsError(f"--runs must be from 1 to {MAX_RUNS:,}, not {runs}.")
+
+
+@contextmanager
+def recording(
+    request: Request, output: Path, pool: Pool, progress: Progress
+) -> Iterator["Recording"]:
+    """Hold the archive while the caller extends it, and finish it afterwards."""
+    network = Network(request.model)
+    method = choose_method(request.method, network)
+    store = Store(output)
+    with store.locked(request.overwrite):
+        found = store.existing()
+        settings = _settle_settings(request, method, found)
+        session = Recording(request, network, settings, store, found, pool, progress)
+        yield session
+        session.finish()
+
+
+def _settle_settings(request: Request, method: str, found: list[Catalog]) -> Settings:
+    seed, layout = request.seed, request.layout
+    if found:
+        seed = found[0].settings.seed if seed is None else seed
+        layout = layout or found[0].settings.layout
+        method = found[0].settings.method if request.method == "auto" else method
+    elif seed is None:
+        seed = secrets.randbits(48)
+        log.info(f"The seed is {seed}.")
+    if layout is None:
+        size = row_bytes(request.model, "full")
+        layout = "full" if size <= _WIDEST_FULL_ROW else "compact"
+        if layout == "compact":
+            log.info(f"Using --layout compact, since a full step would take {size:,} bytes.")
+    settings = Settings(float(request.t_end), seed, method, layout, given=request.given)
+    for catalog in found:
+        unlike = [
+            *model_differences(catalog.model, request.model),
+            *catalog.settings.differences(settings, ["t_end", "seed", "method", "layout"]),
+            *(["runs that were merged or imported"] if catalog.settings.origins else []),
+        ]
+        if unlike:
+            raise AllstepsError(
+                f"{catalog.path} holds a recording that differs in {listing(unlike, 4)}. "
+                "Choose another output, or pass --overwrite to replace it."
+            )
+    return settings
+
+
+class Recording:
+    def __init__(
+        self,
+        request: Request,
+        network: Network,
+        settings: Settings,
+        store: Store,
+        found: list[Catalog],
+        pool: Pool,
+        progress: Progress,
+    ) -> None:
+        for note in request.model.notes:
+            if note.warning:
+                log.warning(note.text)
+        self._base = base = max(found, key=lambda catalog: catalog.steps, default=None)
+        if base:
+            # Names and notes may have changed; every shard must hold the very same model.
+            network, settings = base.network, base.settings
+        self._store, self._pool, self._progress = store, pool, progress
+        self._final_writer = ShardWriter(network, settings)
+        # What is packed afterwards is written compact first, so nothing is compressed twice.
+        layout = "compact" if store.single else settings.layout
+        self._worker = Worker(network, settings, layout, request.max_steps)
+        self._backlog = Backlog(self._worker, base)
+        self._said: set[str] = set()
+        self._step_bytes = 0.0
+        self._begun = False
+
+    @property
+    def runs(self) -> int:
+        """How many runs are finished and settled."""
+        return self._backlog.settled
+
+    def catalog(self) -> Catalog:
+        return self._base if self._base and not self._begun else Catalog.open(self._store.folder)
+
+    def extend(self, runs: int) -> None:
+        """Record until the archive holds `runs` runs."""
+        store, backlog = self._store, self._backlog
+        if runs <= backlog.settled and self._base and self._base.path != store.folder:
+            return
+        if not self._begun:
+            store.begin(self._final_writer.settings.layout, self._base)
+            self._begun = True
+        store.manifest.runs = backlog.requested = max(runs, backlog.settled)
+        store.save()
+        try:
+            self._run_tasks()
+        except RunError as error:
+            store.manifest.failed_run, store.manifest.failure = error.run, str(error)
+            store.save()
+            raise
+        store.manifest.settled = backlog.settled
+        store.save()
+
+    def finish(self) -> None:
+        if self._store.single and self._begun:
+            on_progress = self._progress("packing")
+            self._store.pack(self._final_writer, self._pool.local_workers, on_progress)
+        elif self._store.single:
+            self._store.empty_folder()
+
+    def _run_tasks(self) -> None:
+        backlog, pool, on_progress = self._backlog, self._pool, self._progress("recording")
+        running: dict[Future[Outcome], Cursors] = {}
+        finished: SimpleQueue[Future[Outcome]] = SimpleQueue()
+        submit = pool.share(self._worker)
+        try:
+            while True:
+                while len(running) < pool.workers and (
+                    cursors := backlog.take(pool.workers - len(running))
+                ):
+                    future = submit(cursors, self._store.draft(), backlog.requested)
+                    running[future] = cursors
+                    future.add_done_callback(finished.put)
+                if not running:
+                    return
+                future = finished.get()
+                given, outcome = running.pop(future), future.result()
+                backlog.give_back(given, outcome)
+                self._store.manifest.settled = backlog.settled
+                self._keep(outcome)
+                on_progress(backlog.runs_done / backlog.requested)
+                self._check_space()
+        finally:
+            # On any interruption, keep what the other workers have done.
+            self._worker.stop.set()
+            for future in running:
+                with suppress(Exception):
+                    self._keep(future.result())
+            self._worker.stop.clear()
+
+    def _keep(self, outcome: Outcome) -> None:
+        self._store.commit(outcome.draft, outcome.runs)
+        for caution in outcome.cautions:
+            if caution not in self._said:
+                self._said.add(caution)
+                log.warning(caution)
+
+    def _check_space(self) -> None:
+        backlog, model = self._backlog, self._worker.network.model
+        known = backlog.settled or backlog.steps >= _STEPS_TO_PROJECT_FROM
+        if not known or backlog.probing or backlog.done:
+            return
+        per_run = min(backlog.steps / max(backlog.runs_done, 1e-300), self._worker.max_steps)
+        steps = per_run * backlog.requested
+        if steps < _STEPS_TO_PROJECT_FROM:
+            return
+        compact, first_time = row_bytes(model, "compact"), not self._step_bytes
+        if first_time:
+            self._step_bytes = self._final_writer.bytes_per_step(self.catalog())
+        size, to_come = steps * self._step_bytes, steps - backlog.steps
+        needed = size + to_come * compact if self._store.single else to_come * self._step_bytes
+        free = shutil.disk_usage(self._store.folder).free
+        if needed > free:
+            smaller = f"--layout compact (about {_gigabytes(steps * compact)}), "
+            raise AllstepsError(
+                f"The recording needs about {_gigabytes(needed)} more, for {steps:.2g} steps, and "
+                f"the disk has {_gigabytes(free)} free. Use "
+                f"{smaller if self._final_writer.settings.layout == 'full' else ''}"
+                "fewer --runs, a lower --t-end or another disk."
+            )
+        if first_time and size > 1e9:
+            log.info(f"The archive will take about {_gigabytes(size)}, for {steps:.2g} steps.")
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.2f} GB"

@@ -1,0 +1,91 @@
+"""One task of a recording: advance some runs, and write their steps as one shard."""
+
+import threading
+import time
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recorder.faults import NONE, RunError, explain
+from recorder.methods import METHODS
+from recorder.methods.base import Method
+from recorder.shard_writer import ShardWriter
+from recorder.step_log import DONE, SortedLog, StepLog
+from schemas.archive.format import Cursors, Settings, row_bytes
+from schemas.network import Network
+
+# A kill loses at most this much simulating, and the writing of it.
+_SECONDS_PER_SHARD = 10.0
+_MOST_ROWS = 1 << 23
+_MOST_BYTES = 1 << 30  # before compression
+
+
+class Outcome(NamedTuple):
+    draft: Path
+    runs: list[int]  # the first and last that the shard holds steps of
+    unfinished: Cursors
+    steps: int
+    cautions: list[str]
+
+
+class Worker:
+    """Shared by threads. It pickles as its arguments, and rebuilds the rest where it lands."""
+
+    def __init__(self, network: Network, settings: Settings, layout: str, max_steps: int) -> None:
+        self.network, self.settings, self.layout = network, settings, layout
+        self.max_steps = max_steps
+        self.rows = max(1 << 13, min(_MOST_ROWS, _MOST_BYTES // row_bytes(network.model, layout)))
+        self.writer = ShardWriter(network, replace(settings, layout=layout))
+        self.stop = threading.Event()
+        self._logs: list[StepLog] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Worker, (Network(self.network.model), self.settings, self.layout, self.max_steps)
+
+    @cached_property
+    def method(self) -> Method:
+        assert self.settings.seed is not None
+        return METHODS[self.settings.method](self.network, self.settings.seed, self.settings.t_end)
+
+    def __call__(self, given: Cursors, draft: Path, requested: int) -> Outcome:
+        cursors = Cursors._make(column.copy() for column in given)
+        # Logs are reused, because the first touch of fresh memory costs more than simulating.
+        try:
+            log = self._logs.pop()
+        except IndexError:
+            log = StepLog.empty(self.network, self.rows)
+        log.used[:] = 0
+        cautions = self._simulate(cursors, log)
+        source = SortedLog(log)
+        table = source.table
+        if (over := table.run[table.step + table.stop - table.start > self.max_steps]).size:
+            raise self._too_long(int(over[0]), table.end_time[table.run == over[0]].max())
+        unfinished = cursors.take(np.flatnonzero(cursors.step != DONE))
+        started = unfinished.take(np.flatnonzero(unfinished.step > 0))
+        self.writer.write(draft, source, requested, started)
+        self._logs.append(log)
+        runs = [int(table.run[0]), int(table.run[-1])]
+        return Outcome(draft, runs, unfinished, int(source.bounds[-1]), cautions)
+
+    def _simulate(self, cursors: Cursors, log: StepLog) -> list[str]:
+        raised = np.zeros(len(self.method.cautions))
+        deadline = time.monotonic() + _SECONDS_PER_SHARD
+        while (found := self.method.advance(cursors, log, raised)) is not None:
+            if found.kind != NONE:
+                run, _, when, values, _ = (column[found.cursor] for column in cursors)
+                raise explain(self.network, found, int(run), float(when), values)
+            finished = not DONE < cursors.step.max() <= self.max_steps
+            if finished or self.stop.is_set() or time.monotonic() > deadline:
+                break
+        return [self.method.cautions[i] for i in np.flatnonzero(raised)]
+
+    def _too_long(self, run: int, when: float) -> RunError:
+        return RunError(
+            f"Run {run} passed the step limit of {self.max_steps:,} steps by time {when:.6g} of "
+            f"{self.settings.t_end:.6g}, so it may be exploding. Lower --t-end, or repeat the "
+            "command with a higher --max-steps to go on.",
+            run,
+        )

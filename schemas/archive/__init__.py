@@ -1,0 +1,1 @@
+"""The archive format, and reading it. `docs/archive-format.md` is its specification."""

@@ -1,0 +1,200 @@
+"""An archive as one table of steps, in the order of its runs, whichever shards hold them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from schemas.archive.format import END, Segments, reaction_type
+from schemas.archive.manifest import SHARDS, Manifest, parts_folder
+from schemas.archive.shard import NotAnArchiveError, ReplacedError, Shard, damage, run_range
+from schemas.arrays import Array, Bools, Floats, Ints
+from schemas.errors import AllstepsError, DamageError
+from schemas.network import Network
+from schemas.steps import Steps
+
+_READ_ROWS = 1 << 17
+_READ_VALUES = 1 << 20
+
+
+class StepSource(Protocol):
+    """Segments that follow one another without gaps, from row zero."""
+
+    @property
+    def bounds(self) -> Ints:
+        """The first row of each segment, then the number of rows."""
+
+    def segments(self, low: int, high: int) -> Segments:
+        """These segments, with any `start` and `stop` of the right length."""
+
+    def rows(self, low: int, high: int) -> tuple[Array, Floats]:
+        """The reactions and dwells of these rows."""
+
+
+def read_steps(source: StepSource, network: Network, low: int, high: int) -> Steps:
+    """The steps of whole segments."""
+    rows = source.rows(int(source.bounds[low]), int(source.bounds[high]))
+    return Steps(network, Segments.join([source.segments(low, high)]), *rows)
+
+
+class Catalog:
+    """A StepSource over shards. `select` narrows it to some runs; it starts with every segment."""
+
+    def __init__(self, path: Path, shards: Sequence[Shard], manifest: Manifest | None) -> None:
+        self.path, self.shards, self.manifest = path, list(shards), manifest
+        first = shards[0]
+        self.settings = first.settings
+        if manifest:
+            self.settings = replace(first.settings, layout=manifest.layout)
+        for shard in shards:
+            unlike = shard.settings.differences(first.settings, ["t_end", "seed", "method"])
+            if shard.model_digest != first.model_digest or any(unlike):
+                raise DamageError(
+                    f"{shard.path} and {first.path} come from different recordings. "
+                    "Move the one that does not belong."
+                )
+        table = Segments._make(map(np.concatenate, zip(*(s.segments for s in shards), strict=True)))
+        counts = [len(s.segments.run) for s in shards]
+        order = np.lexsort((table.step, table.run))
+        self.table = table.take(order)
+        self._shard: Ints = np.repeat(np.arange(len(shards)), counts)[order]
+        self._place: Ints = np.concatenate([np.arange(count) for count in counts])[order]
+        self.requested = manifest.runs if manifest else max(s.requested for s in shards)
+        self.network = Network(first.model())
+        self.model = self.network.model
+
+    @staticmethod
+    def open(path: Path) -> Catalog:
+        """The archive at `path`, checked for missing and repeated steps."""
+        if not path.exists() and parts_folder(path).is_dir():
+            path = parts_folder(path)
+        if not path.exists():
+            raise AllstepsError(f"No such archive: {path}. Make one with 'allsteps record'.")
+        if path.is_dir():
+            manifest = Manifest.read(path)
+            catalog = Catalog(path, _folder_shards(path, manifest), manifest)
+        else:
+            catalog = Catalog(path, [Shard(path)], None)
+        catalog._check()
+        return catalog
+
+    def _check(self) -> None:
+        broken = self.table.run[~self.follows]
+        lost = np.setdiff1d(np.arange(self.settled), self.finished, assume_unique=True)
+        if len(runs := np.union1d(broken, lost)):
+            raise DamageError(
+                f"{self.path} lacks or repeats steps of {run_range(runs[0], runs[-1])}. If it is "
+                "one shard, open its folder. If shards are lost, keep the intact runs with "
+                "'allsteps pack ARCHIVE -o NEW --salvage'."
+            )
+
+    @property
+    def follows(self) -> Bools:
+        """For each segment, whether it starts a run or takes up where the last one stopped."""
+        run, step, start, stop, ending = self.table[:5]
+        expected = np.zeros(len(run), dtype=np.int64)
+        expected[1:] = np.where(ending == END, -1, step + stop - start)[:-1] * (run[1:] == run[:-1])
+        return np.asarray(step == expected)
+
+    @property
+    def finished(self) -> Ints:
+        """The runs that have reached the end time."""
+        return self.table.run[self.table.ending == END]
+
+    @property
+    def settled(self) -> int:
+        """How many runs, from run 0 on, may be analyzed.
+
+        Short runs finish first, so this counts only whole batches, which were chosen in advance.
+        """
+        return self.manifest.settled if self.manifest else self.requested
+
+    def select(self, rows: Ints | slice) -> Catalog:
+        """The same archive with only these segments."""
+        part = copy.copy(self)
+        part.__dict__.pop("bounds", None)
+        part.table = self.table.take(rows)
+        part._shard, part._place = self._shard[rows], self._place[rows]
+        return part
+
+    def runs(self, low: int, high: int) -> Catalog:
+        return self.select(slice(*np.searchsorted(self.table.run, [low, high])))
+
+    def shards_of(self, rows: Ints) -> list[Shard]:
+        """The shards that hold these segments."""
+        return [self.shards[i] for i in np.unique(self._shard[rows])]
+
+    @cached_property
+    def bounds(self) -> Ints:
+        return np.concatenate([[0], np.cumsum(self.table.stop - self.table.start)])
+
+    @property
+    def steps(self) -> int:
+        return int(self.bounds[-1])
+
+    def _spans(self, low: int, high: int) -> Iterator[tuple[Shard, int, int]]:
+        """Ranges of segments that lie together in one shard."""
+        shard, place = self._shard[low:high], self._place[low:high]
+        apart = (np.diff(shard) != 0) | (np.diff(place) != 1)
+        apart |= self.table.start[low + 1 : high] != self.table.stop[low : high - 1]
+        for a, b in pairwise([low, *(np.flatnonzero(apart) + low + 1).tolist(), high]):
+            yield self.shards[self._shard[a]], a, b
+
+    def segments(self, low: int, high: int) -> Segments:
+        values = [
+            shard.first_values(self._place[a], self._place[b - 1] + 1)
+            for shard, a, b in self._spans(low, high)
+        ]
+        return self.table.take(slice(low, high))._replace(values=np.concatenate(values))
+
+    def rows(self, low: int, high: int) -> tuple[Array, Floats]:
+        reaction, dwell = np.empty(high - low, reaction_type(self.model)), np.empty(high - low)
+        first, last = np.searchsorted(self.bounds, [low, high - 1], side="right") - 1
+        for shard, a, b in self._spans(first, last + 1):
+            start, stop = max(low, self.bounds[a]), min(high, self.bounds[b])
+            row = int(self.table.start[a] + start - self.bounds[a])
+            fired = reaction[start - low : stop - low]
+            shard.read("steps/reaction", row, fired)
+            shard.read("steps/dwell", row, dwell[start - low : stop - low])
+            # Kernels index with these unchecked.
+            if fired.min() < -2 or fired.max() >= len(self.model.reactions):
+                runs = run_range(self.table.run[a], self.table.run[b - 1])
+                raise damage(shard.path, runs, "it names a reaction that the model lacks")
+        return reaction, dwell
+
+    def read(self) -> Iterator[Steps]:
+        """Every step in order, a bounded number at a time."""
+        count, low = len(self.table.run), 0
+        most = max(1, _READ_VALUES // max(1, len(self.network.names)))
+        while low < count:
+            high = int(np.searchsorted(self.bounds, self.bounds[low] + _READ_ROWS, side="right")) - 1
+            high = min(max(high, low + 1), low + most, count)
+            yield read_steps(self, self.network, low, high)
+            low = high
+
+
+def _folder_shards(folder: Path, manifest: Manifest | None) -> list[Shard]:
+    if manifest is None:
+        listed = {path.name: "" for path in sorted(folder.glob(SHARDS))}
+        if not listed:
+            raise NotAnArchiveError(f"{folder} is not an archive: it holds no shards.")
+    else:
+        listed = {name: run_range(*runs) for name, runs in manifest.shards.items()}
+        if not listed:
+            raise AllstepsError(manifest.failure or f"{folder} holds no runs yet. Try again later.")
+    shards = []
+    for name, runs in listed.items():
+        try:
+            shards.append(Shard(folder / name, runs))
+        except FileNotFoundError:
+            if not folder.exists():
+                raise ReplacedError(f"{folder} was packed while being read. Try again.") from None
+            raise damage(folder / name, runs, "the file is missing") from None
+    return shards

@@ -1,0 +1,114 @@
+"""The names, codes and records of the archive format."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from schemas.arrays import Floats, Ints
+from schemas.model import Model
+
+FORMAT = "allsteps"
+FORMAT_VERSION = 1
+
+# In /steps/reaction, for a stay that no reaction ended.
+END, EVENT = -1, -2
+# In /segments/ending, beside END and EVENT: the run goes on from its last reaction.
+CONTINUES = 0
+MAX_SEGMENT_STEPS = 1 << 16
+
+LAYOUTS = ("full", "compact")
+COMPACT_COLUMNS = ("reaction", "dwell")
+FULL_COLUMNS = (*COMPACT_COLUMNS, "time", "state", "propensity", "uniform")
+
+
+def reaction_type(model: Model) -> np.dtype[np.signedinteger]:
+    count = len(model.reactions)
+    return np.dtype("<i1" if count < 2**7 else "<i2" if count < 2**15 else "<i4")
+
+
+def row_bytes(model: Model, layout: str) -> int:
+    """The size of one step before compression."""
+    extra = 2 + len(model.species) + len(model.reactions) if layout == "full" else 0
+    return reaction_type(model).itemsize + 8 + 8 * extra
+
+
+class Origin(NamedTuple):
+    """`count` runs, from number `first` on, of one seed or of one imported log's digest."""
+
+    source: int | str
+    first: int
+    runs: int
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How the runs were made, as `settings.schema.json` specifies it."""
+
+    t_end: float
+    seed: int | None
+    method: str
+    layout: str
+    # Where each run came from, in order, if run i is not simply run i of `seed`.
+    origins: tuple[Origin, ...] = ()
+    # The model argument and reader options as they were given. The stored model includes them.
+    given: dict[str, object] = field(default_factory=dict)
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), allow_nan=False)
+
+    @staticmethod
+    def from_json(text: str | bytes) -> Settings:
+        fields = json.loads(text)
+        return Settings(**fields | {"origins": tuple(Origin(*o) for o in fields["origins"])})
+
+    def differences(self, other: Settings, names: Sequence[str]) -> Iterator[str]:
+        for name in names:
+            if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
+                yield f"--{name.replace('_', '-')} ({ours}, not {theirs})"
+
+
+class Segments(NamedTuple):
+    """Stretches of runs, a row for each. No event falls inside one."""
+
+    run: Ints
+    step: Ints  # how many steps the run had taken before; also the generator's state
+    start: Ints  # the rows that hold the stretch
+    stop: Ints
+    ending: Ints  # CONTINUES, EVENT or END
+    time: Floats  # when its first stay began
+    end_time: Floats  # when its last stay ended
+    uniform: Floats  # the draw of its last stay, if that was cut short
+    values: Floats  # its first counts, then the parameters that events change
+
+    def take(self, rows: Ints | slice) -> Segments:
+        return Segments._make(column[rows] for column in self)
+
+    @staticmethod
+    def join(parts: Sequence[Segments]) -> Segments:
+        """The parts in order, with their rows renumbered to follow one another from zero."""
+        joined = Segments._make(map(np.concatenate, zip(*parts, strict=True)))
+        lengths = joined.stop - joined.start
+        stop = np.cumsum(lengths)
+        return joined._replace(start=stop - lengths, stop=stop)
+
+
+class Cursors(NamedTuple):
+    """Runs in progress, a row for each: all that is needed to go on with them."""
+
+    run: Ints
+    step: Ints
+    time: Floats
+    values: Floats
+    memory: Floats  # the state of the triggers and the queue of pending events
+
+    def take(self, rows: Ints | slice) -> Cursors:
+        return Cursors._make(column[rows] for column in self)
+
+    @staticmethod
+    def join(parts: Sequence[Cursors]) -> Cursors:
+        return Cursors._make(map(np.concatenate, zip(*parts, strict=True)))

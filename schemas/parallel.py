@@ -1,0 +1,69 @@
+"""Where tasks run. Kernels release the interpreter's lock, so threads use every core."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import Any, Self, TypeVar
+
+from schemas.errors import AllstepsError
+
+R = TypeVar("R")
+
+# Given the name of a phase of work, the function to tell what fraction of it is done.
+Progress = Callable[[str], Callable[[float], None]]
+
+
+def no_progress(phase: str) -> Callable[[float], None]:
+    return lambda fraction: None
+
+
+class Pool:
+    """Threads of this process. A cluster overrides `share` and `workers`."""
+
+    def __init__(self, workers: int | None = None) -> None:
+        if workers is None:
+            usable = getattr(os, "sched_getaffinity", None)
+            workers = len(usable(0)) if usable else os.cpu_count() or 1
+        if workers < 1:
+            raise AllstepsError(f"--workers must be at least 1, not {workers}.")
+        self.local_workers = workers
+        self._threads = ThreadPoolExecutor(workers)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._threads.shutdown(cancel_futures=True)
+
+    @property
+    def workers(self) -> int:
+        return self.local_workers
+
+    def share(self, task: Callable[..., R]) -> Callable[..., Future[R]]:
+        """Give the workers a task once. The result submits it with any arguments."""
+        return partial(self._threads.submit, task)
+
+    def map(self, task: Callable[[Any], R], items: Iterable[Any]) -> Iterator[R]:
+        """Results in order. Unlike `Executor.map`, it holds only a few at a time."""
+        submit = self.share(task)
+        waiting: deque[Future[R]] = deque()
+        try:
+            for item in items:
+                waiting.append(submit(item))
+                if len(waiting) > 2 * self.workers:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            for future in waiting:
+                future.cancel()
+
+
+def local_map(task: Callable[[Any], R], items: Iterable[Any], workers: int) -> Iterator[R]:
+    if workers == 1:
+        yield from map(task, items)
+    else:
+        with Pool(workers) as pool:
+            yield from pool.map(task, items)
