@@ -37,7 +37,9 @@ class Backlog:
         last = np.flatnonzero(np.append(table.run[1:] != table.run[:-1], True))
         self._started = table.run[last][table.run[last] >= self.settled]
         last = last[table.ending[last] != END]
-        reached = dict(zip(table.run[last], (table.step + table.stop - table.start)[last], strict=True))
+        reached = dict(
+            zip(table.run[last], (table.step + table.stop - table.start)[last], strict=True)
+        )
         parts = [self._waiting]
         for shard in base.shards_of(last):
             saved = shard.cursors()
@@ -64,7 +66,7 @@ class Backlog:
     def take(self, idle: int) -> Cursors | None:
         """Work for the first of `idle` workers, or None if there is none to give just now."""
         if self._suspects:
-            # One run goes ahead alone, so that an explosion fills the disk once and not in every lane.
+            # One run goes ahead alone, so that an explosion is written once, not in every lane.
             chosen = np.flatnonzero(self._waiting.run == min(self._suspects))
         else:
             size = self._batch_size(idle)

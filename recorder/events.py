@@ -89,7 +89,9 @@ def _remove(events: Events, memory: Floats, k: int) -> None:
 @subkernel
 def _note_values(events: Events, e: int, entry: Floats) -> None:
     for k in range(events.first[e], events.first[e + 1]):
-        entry[_VALUES + k - events.first[e]] = result(events.details, 2 * len(events.persistent) + k)
+        entry[_VALUES + k - events.first[e]] = result(
+            events.details, 2 * len(events.persistent) + k
+        )
 
 
 @subkernel

@@ -20,7 +20,7 @@ MAX_EVENTS_AT_ONCE = 10_000
 _EVENT_PROBLEMS = {
     BAD_ASSIGNMENT: "assigns a count that is negative or too large, or a value that is no number",
     BAD_DELAY: "has a delay that is negative or no number",
-    QUEUE_FULL: f"overfills the queue of waiting events, which holds {MAX_PENDING_EVENTS} delayed ones",
+    QUEUE_FULL: f"overfills the queue, which holds {MAX_PENDING_EVENTS} delayed events",
     ENDLESS_EVENTS: f"is the last of {MAX_EVENTS_AT_ONCE} that set one another off at one instant",
     UNDECIDED_TRIGGER: "has a trigger that stays too near its threshold to find when it turns",
 }

@@ -12,9 +12,9 @@ import struct
 from typing import Any
 
 from numba import types
-from numba.extending import intrinsic
 
 from recorder.ir import FLOAT, INT, Value
+from schemas.jit import intrinsic
 
 # Runs are numbered in one word of the counter.
 MAX_RUNS = 2**32

@@ -41,7 +41,9 @@ class StepLog(NamedTuple):
 
     @property
     def is_full(self) -> bool:
-        return bool(self.used[ROWS] >= len(self.dwell) or self.used[SEGMENTS] == len(self.segments.run))
+        return bool(
+            self.used[ROWS] >= len(self.dwell) or self.used[SEGMENTS] == len(self.segments.run)
+        )
 
 
 def _untouched(count: int, dtype: np.dtype[np.generic]) -> Array:

@@ -26,7 +26,7 @@ def derivatives(roots: Sequence[Expr], slopes: Mapping[str, float]) -> list[Expr
         slope = ZERO
         for partial, d in zip(_partials(node), inner, strict=True):
             if d is not ZERO:
-                # Where the inner slope is zero the outer may be infinite, as for (X/K)^0.5 at X = 0.
+                # The outer slope may be infinite where the inner is zero: (X/K)^0.5 at X = 0.
                 steep = node.op in ("pow", "sqrt")
                 slope += apply("if", d, partial * d, ZERO) if steep else partial * d
         return slope

@@ -54,6 +54,11 @@ def reordering(function: F) -> F:
     return cast(F, numba.njit(**options)(function))
 
 
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function for kernels that writes its own IR."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(function))
+
+
 @cache
 def _sources(module: str) -> frozenset[bytes]:
     """Digests of a module's source and of all our source that it imports."""

@@ -10,7 +10,18 @@ from graphlib import CycleError, TopologicalSorter
 
 from schemas import infix
 from schemas.errors import AllstepsError, listing, unknown
-from schemas.expression import ONE, TIME, ZERO, Expr, apply, bind, names_in, number, symbol, uses_time
+from schemas.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    bind,
+    names_in,
+    number,
+    symbol,
+    uses_time,
+)
 
 # Kernels hold counts as doubles, which are exact up to here.
 MAX_COUNT = 2**53 - 1

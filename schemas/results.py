@@ -24,5 +24,7 @@ def complete(row: Mapping[str, Any]) -> Row:
     for name, value in row.items():
         plain = value.item() if isinstance(value, np.generic) else value
         missing = plain == "" if isinstance(plain, str) else False
-        filled[name] = None if missing or (isinstance(plain, float) and not math.isfinite(plain)) else plain
+        filled[name] = (
+            None if missing or (isinstance(plain, float) and not math.isfinite(plain)) else plain
+        )
     return filled

@@ -29,7 +29,7 @@ def _clock(dwell: Floats, start: Ints, stop: Ints, first: Floats, time: Floats) 
 def _follow(
     reaction: Array, start: Ints, stop: Ints, first: Floats, change: Ints, column: Floats
 ) -> None:
-    """One count along the rows. `change` has an entry for each reaction, after two for the codes."""
+    """One count along the rows. `change` is indexed by the reaction code plus 2."""
     for s in range(len(start)):
         fired, counts = reaction[start[s] : stop[s]], column[start[s] : stop[s]]
         count = int(first[s])
@@ -113,7 +113,7 @@ class Steps:
         return np.searchsorted(self.segments.stop, rows, side="right")
 
     def values_at(self, rows: Ints) -> Floats:
-        """The columns of `values()` at these rows, by sparse updates. Increasing rows are fastest."""
+        """The columns of `values()` at these rows, by sparse updates. Sorted rows are fastest."""
         segment = self.segment_of(rows)
         values = self.segments.values[segment]
         _sample(self.reaction, self.network.changes, self.segments.start, segment, rows, values)

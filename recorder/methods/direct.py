@@ -44,7 +44,7 @@ class Direct(Method):
         model = network.model
         self._size = len(self._program.code) + len(model.reactions) + 16
         self._generated = (
-            0 < len(model.reactions)
+            len(model.reactions) > 0
             and self._size <= _LARGEST_GENERATED
             and not (model.events or model.timed_reactions)
         )

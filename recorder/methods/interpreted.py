@@ -80,7 +80,9 @@ def interpreted(
                     kind = _fire(changes, code, values)
                 elif kind == NONE and code == EVENT:
                     pick = uniforms(job.seed, run, step, _TIE_DRAW)[0]
-                    kind, culprit = carry_out(events, cursors.memory[c], values, time, pick, rounded)
+                    kind, culprit = carry_out(
+                        events, cursors.memory[c], values, time, pick, rounded
+                    )
             log.used[ROWS] = row
             close_segment(log, cursors, c, segment, row, time, min(code, CONTINUES), u)
             if kind != NONE:

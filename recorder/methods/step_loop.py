@@ -12,12 +12,12 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from recorder.ir import FLOAT, INT, Native, Value, compile_function, from_lanes
 from recorder.philox import emit_exponential, emit_uniforms
 from schemas import machine
 from schemas.archive.format import reaction_type
+from schemas.jit import intrinsic
 from schemas.machine import Program
 from schemas.network import Network
 
@@ -129,7 +129,9 @@ class StepLoop:
             uniform, pick = emit_uniforms(
                 self._argument("seed").tile(ahead), run, step, step.constant(0)
             )
-            for buffer, draw in zip(buffers, (uniform, emit_exponential(uniform), pick), strict=True):
+            for buffer, draw in zip(
+                buffers, (uniform, emit_exponential(uniform), pick), strict=True
+            ):
                 builder.store(draw.raw, buffer, align=8)
         rows = [builder.bitcast(b, self._vector(FLOAT).as_pointer()) for b in buffers]
         return [Value(builder, builder.load(builder.gep(row, [place]), align=8)) for row in rows]
@@ -165,7 +167,9 @@ class StepLoop:
     def _call(self, op: int, a: Value, b: Value) -> Value:
         """Any other operation, by the machine's own function, a lane at a time."""
         call = self.builder.inttoptr(self.args["call"], _CALL.as_pointer())
-        lanes = [self.builder.call(call, [INT(op), a.lane(i), b.lane(i)]) for i in range(self.lanes)]
+        lanes = [
+            self.builder.call(call, [INT(op), a.lane(i), b.lane(i)]) for i in range(self.lanes)
+        ]
         return from_lanes(self.builder, lanes)
 
     def _lookup(self, passed: list[Value], table: list[float]) -> Value:
@@ -212,7 +216,7 @@ def call_address() -> int:
 
 @intrinsic
 def run_loop(typing: Any, address: Any, arrays: Any, numbers: Any) -> Any:
-    """In a kernel: call the loop at `address`, with its five arrays and its four other arguments."""
+    """In a kernel: call the loop at `address`, with its five arrays and four numbers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = [

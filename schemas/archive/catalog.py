@@ -106,7 +106,7 @@ class Catalog:
     @property
     def finished(self) -> Ints:
         """The runs that have reached the end time."""
-        return self.table.run[self.table.ending == END]
+        return self.table.run[np.flatnonzero(self.table.ending == END)]
 
     @property
     def settled(self) -> int:
@@ -174,7 +174,9 @@ class Catalog:
         count, low = len(self.table.run), 0
         most = max(1, _READ_VALUES // max(1, len(self.network.names)))
         while low < count:
-            high = int(np.searchsorted(self.bounds, self.bounds[low] + _READ_ROWS, side="right")) - 1
+            high = (
+                int(np.searchsorted(self.bounds, self.bounds[low] + _READ_ROWS, side="right")) - 1
+            )
             high = min(max(high, low + 1), low + most, count)
             yield read_steps(self, self.network, low, high)
             low = high

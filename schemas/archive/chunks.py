@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from isal import isal_zlib
+from isal.igzip_lib import IsalError
 
 from schemas.arrays import Array
 from schemas.jit import kernel
@@ -83,7 +84,7 @@ def decode(stored: Array, dtype: np.dtype[np.generic], filters: Filters) -> Arra
     if filters.gzip:
         try:
             data = np.frombuffer(isal_zlib.decompress(data.data), np.uint8)
-        except isal_zlib.error as error:
+        except IsalError as error:
             raise ValueError("a chunk does not decompress") from error
     if filters.shuffle:
         data = data.reshape(dtype.itemsize, -1).T.ravel()

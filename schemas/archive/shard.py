@@ -49,6 +49,7 @@ class Shard:
         self.path = path
         self._runs = runs_hint
         self._identity = _identity(path.stat())
+        self.size = self._identity[0]
         with self.open() as file:
             _check_format(file, path)
             self.settings = Settings.from_json(file.attrs["settings"])
@@ -57,7 +58,12 @@ class Shard:
             self.requested = int(file.attrs["runs"])
             self._datasets = {
                 name: _locate(file[name])
-                for name in ("steps/reaction", "steps/dwell", "segments/state", "segments/variables")
+                for name in (
+                    "steps/reaction",
+                    "steps/dwell",
+                    "segments/state",
+                    "segments/variables",
+                )
             }
             table = [file["segments"][name][:] for name in Segments._fields[:-1]]
             # Without `values`, which can be large: see `first_values`.

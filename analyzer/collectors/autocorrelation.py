@@ -1,0 +1,155 @@
+"""Collector `autocorrelation`: how fast an observable forgets its value at steady state."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from analyzer.block import Block, steps_of
+from analyzer.collector import DEFAULT_POINTS, Collector, Context, internals
+from analyzer.collectors.by_method import steady_question
+from analyzer.methods.tf import bounded, look
+from analyzer.pilot import correlation_time
+from analyzer.statistics import Estimates, exactly, ratio
+from analyzer.tally import Groups, Tally
+from analyzer.time_average import DRIFT_NOTE, drifting, time_average, window_edges
+from schemas.arrays import Array, Floats
+from schemas.errors import AllstepsError
+from schemas.results import Row
+
+# The integral runs over this many equal steps of lag, up to this many correlation times.
+_STEPS, _REACH = 100, 20
+# It stops at the first lag that is this many times the integral so far (Sokal's window).
+_WINDOW = 6
+_MOST_ORIGINS = 1 << 13
+_MOST_SAMPLES = 1 << 22
+
+
+@dataclass
+class Products:
+    tally: Tally
+    # The samples of a run that has not yet ended.
+    held: list[Floats] = field(default_factory=list)
+
+
+class Autocorrelation(Collector):
+    """The observables are sampled at evenly spaced origins, and at each lag after them.
+
+    A tally's columns are the number of origins, then by observable and lag the sums of the
+    later value, of its square, and of its product with the value at the origin.
+    """
+
+    name = "autocorrelation"
+    columns = ()
+    many_runs = True
+
+    def prepare(self, context: Context) -> None:
+        runs, options = internals(context)
+        self.question = question = steady_question(context)
+        start, length = question.times[0], context.t_end - question.times[0]
+        reach = min(_REACH * correlation_time(question), length / 2)
+        self._step = float(f"{reach / _STEPS:.1g}")
+        self._step *= 0.5 if self._step * _STEPS > 0.6 * length else 1
+        grid = self._step * np.arange(_STEPS + 1)
+        usual = np.linspace(0, grid[-1] / 2, options.points or DEFAULT_POINTS)
+        self._asked = np.unique(options.times) if options.times else usual
+        if self._asked[-1] >= length:
+            raise AllstepsError(
+                f"The lag {self._asked[-1]:g} does not fit in the {length:g} after the burn-in. "
+                "Ask for shorter lags with --times, or record with a higher --t-end."
+            )
+        lags = np.concatenate([grid, self._asked])
+        last = context.t_end - lags.max()
+        edges = window_edges(len(runs), start, last)
+        most = min(
+            _MOST_ORIGINS * max(1, 16 // len(runs)),
+            _MOST_SAMPLES // (len(lags) * len(question.terms)),
+        )
+        spacing = self._step * max(2, np.ceil((last - start) / most / self._step))
+        origins = np.arange(start, last, min(spacing, (last - start) / (len(edges) - 1)))
+        self._cell_starts = np.searchsorted(origins, edges[:-1] - 1e-9 * (edges[1] - edges[0]))
+        # Rounding makes times that should coincide do so, and each is then sampled once.
+        wanted = np.round((origins[:, None] + lags) / self._step, 7) * self._step
+        self._times, where = np.unique(np.minimum(wanted, context.t_end), return_inverse=True)
+        self._where = where.reshape(wanted.shape)
+        self._width = 1 + 3 * len(question.observables) * len(lags)
+        self._groups = Groups.fitting(len(runs), len(self._cell_starts) * self._width)
+
+    def start(self) -> Products:
+        return Products(Tally(self._groups, len(self._cell_starts), self._width))
+
+    def update(self, accumulator: Products, block: Block) -> Products:
+        evaluator, count = self.question.evaluator, len(self._times)
+        for steps in bounded(steps_of(block), evaluator, count):
+            visits = look(steps, self._times, evaluator)
+            low = 0
+            for high in (np.flatnonzero(visits.cell == count - 1) + 1).tolist():
+                samples = np.hstack([*accumulator.held, visits.table[1:, low:high]])
+                self._add_run(accumulator.tally, visits.run[high - 1], samples)
+                accumulator.held, low = [], high
+            accumulator.held.append(visits.table[1:, low:])
+        return accumulator
+
+    def _add_run(self, tally: Tally, run: int, samples: Floats) -> None:
+        later = samples[:, self._where]
+        cells = np.arange(tally.cells)
+        terms = [
+            np.add.reduceat(t, self._cell_starts, axis=1)
+            for t in (later, later**2, later * later[..., :1])
+        ]
+        counts = np.diff(self._cell_starts, append=later.shape[1])
+        table = np.vstack([counts, np.stack(terms).transpose(0, 1, 3, 2).reshape(-1, len(cells))])
+        tally.add(np.full(len(cells), run), cells, np.ones(len(cells)), table)
+
+    def merge(self, earlier: Products, later: Products) -> Products:
+        earlier.tally.merge(later.tally)
+        return earlier
+
+    def finish(self, accumulator: Products) -> Iterator[Row]:
+        sums, texts = accumulator.tally.sums, list(self.question.observables)
+        by_observable = sums[..., 1:].reshape(*sums.shape[:2], 3, len(texts), -1)
+        for k, text in enumerate(texts):
+            own = np.concatenate(
+                [sums[..., :1], by_observable[..., k, :].reshape(*sums.shape[:2], -1)], axis=-1
+            )
+            drifts = bool(drifting(ratio, own[..., :2])[0])
+            curve = time_average(lambda s: _correlation(s)[..., _STEPS + 1 :], own)
+            curve = exactly(curve, (self._asked == 0) & np.isfinite(curve.value))
+            what = {"method": "tf", "observable": text}
+            for found, stat, lags in (
+                (curve, "autocorrelation", self._asked),
+                (self._time(own), "correlation_time", [None]),
+            ):
+                found = found.noting(~np.isfinite(found.value), "no variation seen").noting(
+                    drifts, DRIFT_NOTE
+                )
+                for i, lag in enumerate(lags):
+                    yield what | {"statistic": stat, "lag": lag} | found.row(i)
+
+    def _time(self, sums: Floats) -> Estimates:
+        """The integral of the autocorrelation, up to where it has died away."""
+        with np.errstate(all="ignore"):
+            size = np.abs(_correlation(sums.sum(axis=(0, 1)))[: _STEPS + 1])
+        # The integral of its size decides, so that an oscillation does not seem to be over at once.
+        over = np.arange(_STEPS + 1) >= _WINDOW * (np.cumsum(size) - size / 2 - 0.5)
+        over[:2] = False
+        last = min(_STEPS, int(over.argmax() + 1) // 2 * 2) if over.any() else _STEPS
+        found = time_average(partial(self._integral, last), sums)
+        found = found.noting(
+            not over.any() and size[0] > 0,
+            f"cut off at lag {last * self._step:g}, where correlations remain",
+        )
+        return found.noting(size[1] < 0.5, "faster than the other observables: ask for it alone")
+
+    def _integral(self, last: int, sums: Array) -> Array:
+        simpson = np.where(np.arange(last + 1) % 2, 4.0, 2.0)
+        simpson[[0, -1]] = 1
+        return np.asarray(_correlation(sums)[..., : last + 1] @ simpson * self._step / 3)[..., None]
+
+
+def _correlation(sums: Array) -> Array:
+    """Pearson's, between the values at the origins and at each lag. The first lag is zero."""
+    mean, square, product = np.split(ratio(sums), 3, axis=-1)
+    variance = np.where(square - mean**2 > 1e-13 * square, square - mean**2, np.nan)
+    return np.asarray((product - mean * mean[..., :1]) / np.sqrt(variance * variance[..., :1]))

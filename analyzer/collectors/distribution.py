@@ -1,0 +1,196 @@
+"""Collector `distribution`: the probability of each value, at steady state or at given times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from analyzer.collector import Context, internals
+from analyzer.collectors.by_method import (
+    ByMethod,
+    Tallies,
+    comparisons,
+    course_question,
+    per_run,
+    steady_question,
+)
+from analyzer.jump_chain import add_up, distinct
+from analyzer.methods.base import Carry, DeclinedError, Method, Visits
+from analyzer.statistics import (
+    Estimates,
+    as_probability,
+    as_proportion,
+    bound_the_unseen,
+    estimate,
+    exactly,
+    ratio,
+)
+from analyzer.tally import Groups
+from analyzer.time_average import DRIFT_NOTE, drifting, time_average
+from schemas.arrays import Array, Floats, Ints
+from schemas.errors import AllstepsError
+from schemas.results import Row
+from schemas.steps import Steps
+
+MAX_VALUES = 200_000
+_MOST_ENTRIES = 1 << 24
+_SUMS_AT_ONCE = 1 << 22
+# Groups are chosen before the values are known, as if there were this many.
+_TYPICAL_VALUES = 1024
+_LONGEST_GAP = 64
+
+
+class Histogram:
+    """Weights by slot, which is a group and a cell, and by the values of some observables."""
+
+    def __init__(self, columns: list[int]) -> None:
+        self.columns = columns
+        self._keys, self._weights = [np.empty((1 + len(columns), 0))], [np.empty(0)]
+
+    def add(self, slot: Ints, visits: Visits) -> None:
+        values = visits.table[self.columns].take(visits.state, axis=1)
+        self._append(*add_up(np.vstack([slot, values]), visits.weight))
+
+    def merge(self, other: Histogram) -> None:
+        self._append(*other.entries())
+
+    def _append(self, keys: Floats, weight: Floats) -> None:
+        self._keys.append(keys)
+        self._weights.append(weight)
+        if sum(map(len, self._weights[1:])) > len(self._weights[0]):
+            self.entries()
+
+    def entries(self) -> tuple[Floats, Floats]:
+        keys, weight = add_up(np.hstack(self._keys), np.concatenate(self._weights))
+        if len(weight) > _MOST_ENTRIES:
+            raise _too_many_values()
+        self._keys, self._weights = [keys], [weight]
+        return keys, weight
+
+
+def _too_many_values() -> AllstepsError:
+    return AllstepsError(
+        "The distribution has too many values to list. Ask for fewer species or times, or bin "
+        "them, as in --of 'floor(X/100)'."
+    )
+
+
+class Histograms(list[Histogram]):
+    def merge(self, other: Histograms) -> None:
+        for ours, theirs in zip(self, other, strict=True):
+            ours.merge(theirs)
+
+
+class Distribution(ByMethod):
+    name = "distribution"
+
+    def prepare(self, context: Context) -> None:
+        runs, options = internals(context)
+        ask = course_question if options.times or options.points else steady_question
+        self.question = question = ask(context, raw=True)
+        texts = list(question.observables)
+        self._sets = (
+            [list(range(len(texts)))] if options.joint else [[k] for k in range(len(texts))]
+        )
+        self._per_run = question.steady and options.normalize == "per-run"
+        self._groups = Groups.fitting(len(runs), question.cells * _TYPICAL_VALUES * len(self._sets))
+        if self._per_run:
+            self._groups = Groups(len(runs), len(runs))
+        self._choose_methods()
+
+    def _tally(self, method: Method) -> Histograms:
+        return Histograms(Histogram([1 + k for k in chosen]) for chosen in self._sets)
+
+    def _add(self, method: Method, tally: Histograms, steps: Steps, carry: Carry) -> None:
+        for visits in method.visits(steps, carry):
+            if not np.isfinite(visits.table).all(axis=0)[visits.state[visits.weight != 0]].all():
+                problem = "an observable is infinite or no number in some state"
+                if method.name == "tf":
+                    raise AllstepsError(f"{problem.capitalize()} of the runs. Guard it with if().")
+                raise DeclinedError(f"{problem} next to the runs")
+            slot = self._groups.of(visits.run) * self.question.cells + visits.cell
+            for histogram in tally:
+                histogram.add(slot, visits)
+
+    def finish(self, accumulator: Tallies) -> Iterator[Row]:
+        self._announce(accumulator.declined)
+        names = [name for name in self._methods if name not in accumulator.declined]
+        for k, chosen in enumerate(self._sets):
+            entries = {name: accumulator.sums[name][k].entries() for name in names}
+            yield from self._finish_one(chosen, entries)
+
+    def _finish_one(
+        self, chosen: list[int], entries: dict[str, tuple[Floats, Floats]]
+    ) -> Iterator[Row]:
+        from scipy import sparse
+
+        question = self.question
+        values, places = _support([keys[1:] for keys, _ in entries.values()])
+        shape = self._groups.size * question.cells, values.shape[1]
+        weights = {
+            name: sparse.csc_array((weight, (keys[0].astype(np.int64), place)), shape)
+            for (name, (keys, weight)), place in zip(entries.items(), places, strict=True)
+        }
+        found = {name: self._estimate(name, weights[name], chosen) for name in weights}
+        drifts = question.steady and self._drifts(weights["tf"], values)
+        text = ",".join(list(question.observables)[k] for k in chosen)
+        # At each time, only the values that some method saw, and the gaps between them.
+        seen = np.logical_or.reduce([estimates.value > 0 for estimates in found.values()])
+        if len(chosen) == 1:
+            seen = (seen.cumsum(axis=-1) > 0) & (seen[..., ::-1].cumsum(axis=-1) > 0)[..., ::-1]
+        for name in filter(found.__contains__, self._shown):
+            estimates, extra = found[name].noting(drifts, DRIFT_NOTE), comparisons(found, name)
+            for index in zip(*np.nonzero(seen), strict=True):
+                value = [int(v) if v % 1 == 0 else v for v in values[:, index[-1]].tolist()]
+                yield {
+                    "method": name,
+                    "observable": text,
+                    "statistic": "probability",
+                    "time": None if question.steady else question.times[index[0]],
+                    "value": value[0] if len(value) == 1 else tuple(value),
+                    **estimates.row(index),
+                    **{key: column[index] for key, column in extra.items()},
+                }
+
+    def _sums(self, weights: Any, columns: Floats) -> Floats:
+        """By group and cell: the total weight, then these columns."""
+        sums = np.hstack([weights.sum(axis=1)[:, None], columns])
+        sums = sums.reshape(self._groups.size, self.question.cells, -1)
+        return per_run(sums) if self._per_run else sums
+
+    def _estimate(self, name: str, weights: Any, chosen: list[int]) -> Estimates:
+        question, parts = self.question, []
+        width = max(1, _SUMS_AT_ONCE // weights.shape[0])
+        for low in range(0, weights.shape[1], width):
+            sums = self._sums(weights, weights[:, low : low + width].toarray())
+            parts.append(time_average(ratio, sums) if question.steady else estimate(ratio, sums))
+        found = Estimates._make(
+            np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)
+        )
+        counted = name == "tf" and not question.steady
+        share = as_proportion(found, len(question.runs)) if counted else as_probability(found)
+        found = found.where(found.stderr > 0, share)
+        found = bound_the_unseen(found, np.maximum(found.units, len(question.runs)), True)
+        return exactly(found, np.asarray(question.certain[..., chosen].all(-1, keepdims=True)))
+
+    def _drifts(self, weights: Any, values: Floats) -> bool:
+        centred = (values - np.median(values, axis=1, keepdims=True)).T
+        return bool(
+            drifting(ratio, self._sums(weights, weights @ np.hstack([centred, centred**2]))).any()
+        )
+
+
+def _support(seen: list[Floats]) -> tuple[Floats, list[Array]]:
+    """The distinct values in order, with short gaps between counts filled; and each one's place."""
+    values, _ = distinct(np.hstack(seen))
+    if len(values) == 1 and not (values % 1).any():
+        ordered = np.sort(values[0])
+        stride = np.gcd.reduce(np.diff(ordered).astype(np.int64)) or 1
+        if (ordered[-1] - ordered[0]) / stride < _LONGEST_GAP + 2 * len(ordered):
+            values = np.arange(ordered[0], ordered[-1] + 1, stride)[None]
+    if values.shape[1] > MAX_VALUES:
+        raise _too_many_values()
+    values = values[:, np.lexsort(values[::-1])]
+    return values, [distinct(np.hstack([values, part]))[1][values.shape[1] :] for part in seen]

@@ -1,0 +1,177 @@
+"""Collectors `steady` and `course`: means, variances and their derivatives."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from analyzer.collector import Context, internals
+from analyzer.collectors.by_method import (
+    ByMethod,
+    Tallies,
+    comparisons,
+    course_question,
+    per_run,
+    steady_question,
+)
+from analyzer.methods.base import Carry, DeclinedError, Method
+from analyzer.methods.likelihood import Reweighted, Sensitivity, memory_for
+from analyzer.statistics import (
+    Estimates,
+    Statistic,
+    as_probability,
+    as_proportion,
+    bound_the_unseen,
+    estimate,
+    exactly,
+)
+from analyzer.tally import Groups, Tally
+from analyzer.time_average import DRIFT_NOTE, drifting, time_average
+from schemas.arrays import Array, Bools, Floats
+from schemas.errors import AllstepsError
+from schemas.results import Row
+from schemas.steps import Steps
+
+_WHAT_IF = "--set"
+# Of a complex-step derivative, which has no cancellation and so can be as small as this.
+_STEP = 1e-40
+
+
+class Moments(ByMethod):
+    steady: bool
+
+    def prepare(self, context: Context) -> None:
+        runs, options = internals(context)
+        self._stats = options.stats or ("mean",)
+        ask = steady_question if self.steady else course_question
+        self.question = question = ask(context, squares=set(self._stats) != {"mean"})
+        if options.set and set(options.methods) - {"tf"}:
+            raise AllstepsError("--set reweights the real steps, so it goes with -m tf only.")
+        self._per_run = self.steady and options.normalize == "per-run"
+        if self._per_run and (options.wrt or options.set):
+            raise AllstepsError("--normalize per-run does not go with --wrt or --set.")
+        self._choose_methods(only_tf=bool(options.set))
+        memory = memory_for(question) if options.wrt or options.set else np.inf
+        for parameter in options.wrt:
+            with self._declining(f"--wrt {parameter}", {}):
+                self._methods[f"--wrt {parameter}"] = Sensitivity(question, parameter, memory)
+        if options.set:
+            with self._declining(_WHAT_IF, {}):
+                self._methods[_WHAT_IF] = Reweighted(question, memory)
+        largest = max(method.cells * method.width for method in self._methods.values())
+        self._groups = (
+            Groups(len(runs), len(runs)) if self._per_run else Groups.fitting(len(runs), largest)
+        )
+
+    def _tally(self, method: Method) -> Tally:
+        return Tally(self._groups, method.cells, method.width)
+
+    def _add(self, method: Method, tally: Tally, steps: Steps, carry: Carry) -> None:
+        method.add(tally, steps, carry)
+
+    def finish(self, accumulator: Tallies) -> Iterator[Row]:
+        sums = self._final_sums(accumulator)
+        extra: Row = {}
+        if isinstance(what_if := self._methods.get(_WHAT_IF), Reweighted):
+            extra["ess"] = what_if.effective_runs(accumulator.sums[_WHAT_IF], sums["tf"])
+            sums = {"tf": sums[_WHAT_IF]}
+        names = [name for name in sums if not name.startswith("--")]
+        drift = {name: self._drifting(sums[name]) for name in names}
+        everything = np.ones(len(self.question.observables), bool)
+        for stat in self._stats:
+            found = {name: self._estimate(name, stat, sums[name]) for name in names}
+            for name in filter(found.__contains__, self._shown):
+                flagged = found[name].noting(drift["tf"] | drift[name], DRIFT_NOTE)
+                # A method leaves the sums of observables that it has nothing to say on as NaN.
+                answered = np.isfinite(sums[name][0, 0, 1 : 1 + len(everything)])
+                yield from self._rows(
+                    name, stat, flagged, comparisons(found, name) | extra, answered
+                )
+            for parameter in self.question.options.wrt:
+                slopes = self._derivative(stat, sums["tf"], sums[f"--wrt {parameter}"])
+                for row in self._rows(
+                    "tf", stat, slopes.noting(drift["tf"], DRIFT_NOTE), {}, everything
+                ):
+                    yield row | {"parameter": parameter}
+
+    def _final_sums(self, tallies: Tallies) -> dict[str, Floats]:
+        followed, texts = tallies.sums["tf"].sums, list(self.question.observables)
+        broken = np.flatnonzero(~np.isfinite(followed[..., 1:]).all(axis=(0, 1)))
+        if len(broken):
+            raise AllstepsError(
+                f"'{texts[broken[0] % len(texts)]}' is infinite or no number in some state of the "
+                "runs. Guard it, as in 'if(X > 0, 1/X, 0)'."
+            )
+        sums = {}
+        for key, method in self._methods.items():
+            with self._declining(key, tallies.declined):
+                if key not in tallies.declined:
+                    own = method.sums(tallies.sums[key], followed)
+                    if key != "virtual" and not np.isfinite(own).all():
+                        raise DeclinedError(
+                            "an observable is no number in a state next to the runs"
+                        )
+                    sums[key] = per_run(own) if self._per_run else own
+        self._announce(tallies.declined)
+        return sums
+
+    def _average(self, statistic: Statistic, sums: Floats) -> Estimates:
+        return time_average(statistic, sums) if self.steady else estimate(statistic, sums)
+
+    def _drifting(self, sums: Floats) -> Bools:
+        flags = np.zeros(len(self.question.observables), bool)
+        for stat in ("mean", "var")[: 1 + self.question.squares] if self.steady else ():
+            flags |= drifting(partial(self.question.statistic, stat), sums)
+        return flags
+
+    def _estimate(self, name: str, stat: str, sums: Floats) -> Estimates:
+        question = self.question
+        found = self._average(partial(question.statistic, "mean"), sums)
+        probability = question.conditions & (stat == "mean")
+        if stat != "mean":
+            noise = np.nan_to_num(found.stderr**2)
+            found = self._average(partial(question.statistic, stat, mean_variance=noise), sums)
+        elif probability.any():
+            counted = name == "tf" and not self.steady and not question.options.set
+            share = as_proportion(found, len(question.runs)) if counted else as_probability(found)
+            found = found.where(probability & (found.stderr > 0), share)
+        trials = np.maximum(found.units, len(question.runs))
+        found = exactly(bound_the_unseen(found, trials, probability), question.certain)
+        return found.noting(~np.isfinite(found.value), "undefined for these runs")
+
+    def _derivative(self, stat: str, sums: Floats, slopes: Floats) -> Estimates:
+        def statistic(both: Array) -> Array:
+            plain, change = np.split(both, 2, axis=-1)
+            return np.asarray(
+                self.question.statistic(stat, plain + 1j * _STEP * change).imag / _STEP
+            )
+
+        found = self._average(statistic, np.concatenate([sums, slopes], axis=-1))
+        # Without variation in the observable, a derivative of zero says nothing.
+        plain = self._estimate("tf", stat, sums)
+        unknown = (plain.note != "") & (found.stderr <= 1e-12 * (1 + np.abs(plain.value)))
+        blank = np.full_like(found.value, np.nan)
+        blind = found._replace(stderr=blank, low=blank, high=blank)
+        return found.where(unknown, blind.noting(True, "no variation seen, so no error bar"))
+
+    def _rows(
+        self, name: str, stat: str, found: Estimates, extra: Row, answered: Bools
+    ) -> Iterator[Row]:
+        question = self.question
+        extra = {key: np.broadcast_to(column, found.value.shape) for key, column in extra.items()}
+        times = [None] if self.steady else question.times
+        for k, text in enumerate(question.observables):
+            for cell, time in enumerate(times if answered[k] else ()):
+                index = k if self.steady else (cell, k)
+                what = {"method": name, "observable": text, "statistic": stat, "time": time}
+                yield (
+                    what | found.row(index) | {key: column[index] for key, column in extra.items()}
+                )
+
+
+class Steady(Moments):
+    name, steady = "steady", True
+
+
+class Course(Moments):
+    name, steady = "course", False

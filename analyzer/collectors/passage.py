@@ -1,0 +1,104 @@
+"""Collector `passage`: the time until a condition first holds."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import bdtrik
+
+from analyzer.block import Block, steps_of
+from analyzer.collector import Collector, Context, internals
+from analyzer.evaluator import Evaluator
+from analyzer.statistics import LEVEL, clopper_pearson, estimate, ratio
+from schemas.arrays import Floats, Ints
+from schemas.calculus import is_condition
+from schemas.errors import AllstepsError
+from schemas.expression import uses_time
+from schemas.results import Row
+
+# For each block: the condition, the run and the time of each first passage in it.
+Passages = list[tuple[int, Ints, Floats]]
+
+
+class Passage(Collector):
+    """Runs that never get there are censored: their time is known only to be past the end."""
+
+    name = "passage"
+    columns = ()
+    many_runs = True
+
+    def prepare(self, context: Context) -> None:
+        network = internals(context)[0].network
+        self._times = context.times
+        if not context.of:
+            raise AllstepsError("passage needs a condition to wait for, such as --of 'I == 0'.")
+        conditions = [network.model.parse(text) for text in context.of]
+        for text, condition in zip(context.of, conditions, strict=True):
+            if not is_condition(condition) or uses_time(condition):
+                raise AllstepsError(
+                    f"passage needs a condition on the state alone, such as 'X >= 10'; "
+                    f"'{text}' is not one."
+                )
+        self._evaluator = Evaluator(network, conditions)
+
+    def start(self) -> Passages:
+        return []
+
+    def update(self, accumulator: Passages, block: Block) -> Passages:
+        for steps in steps_of(block).pieces(self._evaluator.most_rows):
+            for k, holds in enumerate(self._evaluator.along(steps)):
+                rows = np.append(np.flatnonzero(holds), len(steps))
+                first = rows[np.searchsorted(rows, steps.segments.start)]
+                inside = first < steps.segments.stop
+                accumulator.append((k, steps.segments.run[inside], steps.time[first[inside]]))
+        return accumulator
+
+    def merge(self, earlier: Passages, later: Passages) -> Passages:
+        earlier.extend(later)
+        return earlier
+
+    def finish(self, accumulator: Passages) -> Iterator[Row]:
+        times = np.full((len(self.context.of), self.context.runs), np.inf)
+        for k, run, time in accumulator:
+            np.minimum.at(times[k], run, time)
+        for text, own in zip(self.context.of, np.sort(times), strict=True):
+            for row in (*self._survival(own), self._median(own), self._mean(own)):
+                yield {"method": "tf", "observable": text} | row
+
+    def _survival(self, ordered: Floats) -> Iterator[Row]:
+        runs = len(ordered)
+        share = 1 - np.searchsorted(ordered, self._times, side="right") / runs
+        for time, p, low, high in zip(
+            self._times, share, *clopper_pearson(share, runs), strict=True
+        ):
+            row = {"statistic": "survival", "time": time, "estimate": p}
+            if time == 0 and p in (0, 1):
+                yield row | {"stderr": 0.0, "low": p, "high": p}
+            elif p in (0, 1):
+                bound = {"stderr": 1 / runs, "note": "all runs agree: the interval is a bound"}
+                yield row | {"low": low, "high": high} | bound
+            else:
+                yield row | {"stderr": np.sqrt(p * (1 - p) / (runs - 1)), "low": low, "high": high}
+
+    def _median(self, ordered: Floats) -> Row:
+        """With the interval between two order statistics, which assumes nothing."""
+        rank = int(np.nan_to_num(bdtrik((1 - LEVEL) / 2, len(ordered), 0.5), nan=-1))
+        enough = 0.5 ** len(ordered) <= (1 - LEVEL) / 2
+        low, high = (ordered[rank], ordered[-1 - rank]) if enough else (0.0, np.inf)
+        median, low = np.median(ordered), min(low, self.context.t_end)
+        row = {"statistic": "median", "estimate": median, "low": low, "high": high}
+        if high < np.inf:
+            return row | {"stderr": (high - low) / (2 * 1.96)}
+        reason = "censored: the median is past the end time" if enough else "too few runs"
+        return row | {
+            "note": reason if median == np.inf or not enough else "censored: no upper limit"
+        }
+
+    def _mean(self, ordered: Floats) -> Row:
+        runs, t_end = len(ordered), self.context.t_end
+        found = estimate(ratio, np.column_stack([np.ones(runs), np.minimum(ordered, t_end)]))
+        row = {"statistic": "mean"} | found.row(0)
+        if not (censored := int(np.isinf(ordered).sum())):
+            return row
+        note = f"censored: a lower bound, since {censored:,} of {runs:,} runs had not got there"
+        stderr = row["stderr"] if censored < runs else None
+        return row | {"stderr": stderr, "high": None, "note": f"{note} by time {t_end:g}"}

@@ -1,0 +1,119 @@
+"""Evaluate expressions along recorded steps, rebuilding only the counts that they use."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from schemas.arrays import Floats, Ints
+from schemas.calculus import Linear, linear_forms
+from schemas.compiler import compile_program
+from schemas.expression import TIME, Expr, bind, names_in, substitute, symbol, uses_time
+from schemas.machine import evaluate
+from schemas.network import Network
+from schemas.steps import Steps
+
+# A sum of this many species is followed as one count.
+_LONG_SUM = 4
+# With more counts than this, sparse updates beat following each one.
+MANY_COUNTS = 24
+_VALUES_AT_ONCE = 1 << 22
+
+
+class Evaluator:
+    """The program's inputs are the values in `indices`, then the long sums, then time if used.
+
+    With `scope`, the inputs are exactly those values, so that `on` can take any states.
+    """
+
+    def __init__(
+        self, network: Network, expressions: Sequence[Expr], scope: Sequence[int] | None = None
+    ) -> None:
+        self.network = network
+        bound = bind(expressions, network.model.constants)
+        self._sums = _long_sums(network, bound) if scope is None else {}
+        aliases = {node: symbol(f"sum {k}") for k, node in enumerate(self._sums)}
+        bound = substitute(bound, aliases)
+        self.indices = scope_of(network, bound) if scope is None else tuple(scope)
+        self.timed = uses_time(*bound)
+        inputs = [*(symbol(network.names[i]) for i in self.indices), *aliases.values()]
+        self.program = compile_program(bound, inputs + [TIME] * self.timed)
+        self._width = len(inputs) + self.timed
+
+    @property
+    def most_rows(self) -> int:
+        """How many steps may be given at a time."""
+        return max(64, _VALUES_AT_ONCE // (self._width + len(self.program.outputs)))
+
+    @cached_property
+    def _counts(self) -> list[tuple[Ints, Floats, float, Ints]]:
+        """For each count: its species, their weights, a constant, and each reaction's effect."""
+        index = self.network.index
+        singles = [Linear(0, {self.network.names[i]: 1}) for i in self.indices]
+        return [
+            (
+                np.array([index[name] for name in form.weights]),
+                np.array(list(form.weights.values()), dtype=float),
+                form.constant,
+                self.network.effect({index[name]: int(w) for name, w in form.weights.items()}),
+            )
+            for form in (*singles, *self._sums.values())
+        ]
+
+    def inputs(self, steps: Steps) -> Floats:
+        """A row for each input. Time is when each stay began."""
+        key = (self.indices, tuple(self._sums), self.timed)
+        if key not in steps.memo:
+            rows = steps.memo[key] = np.empty((self._width, len(steps)))
+            for row, (species, weights, constant, effect) in zip(rows, self._counts, strict=False):
+                first = (steps.segments.values[:, species] * weights).sum(axis=1) + constant
+                if species[0] < len(self.network.model.species):
+                    steps.follow(first, effect, row)
+                else:
+                    row[:] = steps.per_row(first)
+            if self.timed:
+                rows[-1] = steps.time
+        return steps.memo[key]
+
+    def inputs_at(self, steps: Steps, rows: Ints) -> Floats:
+        """The inputs other than time, at some rows."""
+        if len(self.indices) > MANY_COUNTS and not self._sums:
+            return steps.values_at(rows)[list(self.indices)]
+        return self.inputs(steps)[: self._width - self.timed].take(rows, axis=1)
+
+    def along(self, steps: Steps) -> Floats:
+        """A row for each expression, and a column for each step."""
+        return evaluate(self.program, self.inputs(steps))
+
+    def on(self, states: Floats, time: Floats | float = 0.0) -> Floats:
+        """The same for a column for each state, as `inputs_at` gives them."""
+        if self.timed:
+            states = np.vstack([states, np.broadcast_to(time, states.shape[1])])
+        return evaluate(self.program, states)
+
+
+def scope_of(network: Network, expressions: Sequence[Expr]) -> tuple[int, ...]:
+    """The values that the expressions use."""
+    return tuple(sorted(network.index[n] for n in names_in(*expressions) if n in network.index))
+
+
+def _long_sums(network: Network, roots: Sequence[Expr]) -> dict[Expr, Linear]:
+    """The largest subtrees that add up many species with whole weights, such as .net groups."""
+    forms, species = linear_forms(roots), set(network.model.species_names)
+    sums: dict[Expr, Linear] = {}
+    waiting, seen = list(roots), set()
+    while waiting:
+        if (node := waiting.pop()) in seen:
+            continue
+        seen.add(node)
+        form = forms.get(node)
+        if (
+            form
+            and len(form.weights) >= _LONG_SUM
+            and form.weights.keys() <= species
+            and all(w % 1 == 0 and abs(w) < 1000 for w in (form.constant, *form.weights.values()))
+        ):
+            sums[node] = form
+        else:
+            waiting.extend(node.args)
+    return sums

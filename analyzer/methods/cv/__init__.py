@@ -1,0 +1,5 @@
+"""Control variates: subtract what the propensities say should have averaged out."""
+
+from analyzer.methods.cv.method import ControlVariates
+
+__all__ = ["ControlVariates"]

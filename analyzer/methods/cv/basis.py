@@ -1,0 +1,136 @@
+"""The functions g that control variates are built from.
+
+They come in nested levels: the counts and the observables; products of two counts, which solve
+any linear network; and polynomials in bounded coordinates, which follow sharp bends near
+extinction and do not blow up in the tails. Cost is capped, so a large network gets only the
+species nearest to the observables.
+"""
+
+import os
+from collections.abc import Iterator, Sequence
+from itertools import combinations_with_replacement
+from math import comb
+
+import numpy as np
+
+from analyzer.methods.cv.sample import Sample
+from analyzer.question import Question
+from schemas.arrays import Floats
+from schemas.expression import ONE, Expr, apply, names_in, symbol
+from schemas.network import Network
+
+_MOST_COUNTS = 48
+_MOST_FUNCTIONS = int(os.environ.get("CV_K", 64))
+# Pairs of a function and a reaction that changes it. Each is a few instructions at every step.
+_MOST_PAIRS = 1500
+_MOST_BOUNDED = int(os.environ.get("CV_B", 40))
+_HIGHEST_DEGREE = int(os.environ.get("CV_D", 10))
+
+
+def nearest_species(question: Question) -> list[str]:
+    """The species that bear on the observables, nearest first, as many as the cost allows."""
+    network, species = question.network, set(question.network.model.species_names)
+    order = sorted(names_in(*question.expressions) & species, key=network.index.__getitem__)
+    chosen: list[str] = []
+    pairs = 0
+    for name in order:  # which grows on the way
+        changing = np.flatnonzero(network.effect({network.index[name]: 1})[2:])
+        if len(changing) and pairs + len(changing) <= _MOST_PAIRS and len(chosen) < _MOST_COUNTS:
+            chosen.append(name)
+            pairs += len(changing)
+            causes = names_in(*(network.propensities[j] for j in changing)) & species
+            order += sorted(causes.difference(order), key=network.index.__getitem__)
+    return chosen
+
+
+class Basis:
+    def __init__(
+        self, question: Question, species: list[str], scope: Sequence[int], samples: list[Sample]
+    ) -> None:
+        self._network = network = question.network
+        self._species, self._pairs = set(species), 0
+        self.functions: list[Expr] = []
+        self.levels: list[int] = []
+        states = np.hstack([s.states for s in samples])
+        weight = np.concatenate([s.weight for s in samples])
+        seen = {name: states[scope.index(network.index[name])] for name in species}
+
+        driving = names_in(*network.propensities)
+        # Counts that a conservation law ties to others add nothing; prefer those that rates use.
+        ranked = sorted(species, key=lambda name: name not in driving)
+        free = _independent(network, ranked)
+        scaled = {name: _scaled(name, seen[name], weight) for name in free}
+        nonlinear = [term for term in question.terms[1:] if term.args]
+        self._add_level([*scaled.values(), *nonlinear[: _MOST_COUNTS // 2]])
+
+        observed = names_in(*question.expressions) if question.squares else set()
+        paired = [scaled[name] for name in free if name in driving | observed]
+        # In an order that finishes the nearest species first.
+        self._add_level([a * b for k, b in enumerate(paired) for a in paired[: k + 1]])
+
+        bounded = [_bounded(name, seen[name], weight) for name in free if name in driving]
+        top = max(
+            (d for d in range(_HIGHEST_DEGREE + 1) if comb(len(bounded) + d, d) <= _MOST_BOUNDED),
+            default=0,
+        )
+        if top >= 2:
+            self._add_level(list(_chebyshev_products(bounded, 1, top // 2)))
+            self._add_level(list(_chebyshev_products(bounded, top // 2 + 1, top)))
+
+    def _add_level(self, functions: list[Expr]) -> None:
+        network = self._network
+        for function in functions:
+            names = names_in(function)
+            if function in self.functions or not names <= self._species:
+                continue
+            moved = sum(abs(network.effect({network.index[name]: 1})) for name in names)
+            pairs = self._pairs + np.count_nonzero(moved)
+            if len(self.functions) < _MOST_FUNCTIONS and pairs <= 2 * _MOST_PAIRS:
+                self.functions.append(function)
+                self._pairs = int(pairs)
+        if len(self.functions) > max(self.levels, default=0):
+            self.levels.append(len(self.functions))
+
+
+def _independent(network: Network, names: list[str]) -> list[str]:
+    changes = network.dense_changes(network.index[name] for name in names)
+    changes, kept = changes[:, changes.any(axis=0)], list[int]()
+    for k in range(len(names)):
+        if np.linalg.matrix_rank(changes[[*kept, k]]) > len(kept):
+            kept.append(k)
+    return [names[k] for k in kept]
+
+
+def _place(values: Floats, weight: Floats, least: float) -> tuple[float, float]:
+    """A centre and a scale, so coarsely rounded that they carry nothing of the sample's noise."""
+    mean = np.average(values, weights=weight)
+    spread = max(np.sqrt(np.average((values - mean) ** 2, weights=weight)), least)
+    scale = float(2 ** np.round(np.log2(spread)))
+    return float(np.round(2 * mean / scale) * scale / 2), scale
+
+
+def _scaled(name: str, counts: Floats, weight: Floats) -> Expr:
+    centre, scale = _place(counts, weight, 1.0)
+    return (symbol(name) - centre) * (1 / scale)
+
+
+def _bounded(name: str, counts: Floats, weight: Floats) -> Expr:
+    """A coordinate in (-1, 1). The square root gives small counts the room that they need."""
+    centre, scale = _place(np.sqrt(counts), weight, 0.5)
+    # Below zero lie only neighbours that have no weight, but their values must be numbers.
+    root = apply("sqrt", apply("if", apply("lt", symbol(name), 0), 0, symbol(name)))
+    u = (root - centre) * (1 / (float(os.environ.get("CV_S", 3)) * scale))
+    return u / apply("sqrt", u * u + 1)
+
+
+def _chebyshev_products(coordinates: list[Expr], lowest: int, highest: int) -> Iterator[Expr]:
+    polynomials = [[ONE, z] for z in coordinates]
+    for series in polynomials:
+        while len(series) <= highest:
+            series.append((series[1] + series[1]) * series[-1] - series[-2])
+    for degree in range(lowest, highest + 1):
+        for factors in combinations_with_replacement(range(len(coordinates)), degree):
+            product = ONE
+            for k in dict.fromkeys(factors):
+                product = product * polynomials[k][factors.count(k)]
+            yield product

@@ -1,0 +1,86 @@
+"""Solve for the best g within a basis, by projecting the generator onto the sampled states.
+
+At steady state g solves the Poisson equation Lg = mean(f) - f. Over time it solves the backward
+equation, so that g(t, x) is what f is expected to be at the target time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from schemas.arrays import Floats, Ints
+
+# Directions in which the sample varies less than this, relatively, are left out.
+_CUTOFF = 1e-12
+# Every window is fitted partly on all the states, so that none extrapolates wildly.
+_SHARED = 0.02
+
+
+class Moments(NamedTuple):
+    """Means, over a sample, of the basis functions (the constant first) times three things."""
+
+    basis: Floats
+    generator: Floats  # L of each basis function
+    terms: Floats
+
+    @staticmethod
+    def of(basis: Floats, generator: Floats, terms: Floats, weight: Floats) -> "Moments":
+        weighted = basis * (weight / max(weight.sum(), 1e-300))
+        return Moments(weighted @ basis.T, weighted @ generator.T, weighted @ terms.T)
+
+    def level(self, size: int) -> "Moments":
+        first = slice(size + 1)
+        return Moments(self.basis[first, first], self.generator[first, first], self.terms[first])
+
+
+def with_shared(windows: list[Moments]) -> list[Moments]:
+    overall = [np.mean(part, axis=0) for part in zip(*windows, strict=True)]
+    return [
+        Moments._make(own + _SHARED * shared for own, shared in zip(window, overall, strict=True))
+        for window in windows
+    ]
+
+
+def _orthonormal(gram: Floats) -> Floats:
+    """Columns that combine the functions into orthonormal ones."""
+    size = np.sqrt(np.maximum(np.diag(gram), 1e-20))
+    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+    kept = values > _CUTOFF * max(values[-1], 1)
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / size[:, None])
+
+
+def solve_poisson(moments: Moments) -> Floats:
+    """For each term f, the coefficients of a g that leaves f + Lg uncorrelated with the basis."""
+    mean = moments.basis[1:, :1]
+    covariance, generator, terms = (m[1:] - mean * m[:1] for m in moments)
+    to_basis = _orthonormal(covariance[:, 1:])
+    projected = to_basis.T @ generator[:, 1:] @ to_basis
+    return np.asarray(-to_basis @ np.linalg.lstsq(projected, to_basis.T @ terms, rcond=1e-12)[0])
+
+
+def sweep_backward(
+    windows: list[Moments], window_of_bin: Ints, widths: Floats, last_bin: Ints, martingales: Floats
+) -> Floats:
+    """Each group's control for each target time and term, from its martingales by bin.
+
+    Target k is at the end of `last_bin[k]`, or at time zero if that is negative.
+    """
+    inverses = [(to_basis := _orthonormal(w.basis)) @ to_basis.T for w in windows]
+    generators = np.array([inv @ w.generator for inv, w in zip(inverses, windows, strict=True)])
+    size, terms = windows[0].terms.shape
+    z = generators[window_of_bin] * widths[:, None, None]
+    # exp(z) by its (1, 2) Pade approximant, which damps fast reactions at any step.
+    solved = np.linalg.inv(np.eye(size) - 2 / 3 * z + z @ z / 6)
+    across, averaged = solved + z @ solved / 3, (solved - z @ solved / 6)[:, 1:]
+
+    g = np.zeros((size, len(last_bin) * terms))
+    controls = np.zeros((len(martingales), g.shape[1]))
+    for b in range(len(widths) - 1, -1, -1):
+        first = int(np.searchsorted(last_bin, b))
+        if last_bin[first] == b:
+            w = window_of_bin[b]
+            g[:, first * terms : (first + 1) * terms] = inverses[w] @ windows[w].terms
+        ahead = g[:, first * terms :]
+        controls[:, first * terms :] += martingales[:, b] @ (averaged[b] @ ahead)
+        ahead[:] = across[b] @ ahead
+    return controls.reshape(len(martingales), len(last_bin), terms)

@@ -1,0 +1,126 @@
+"""Trajectory following: each state counts for the time spent in it. It works on every archive."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from analyzer.cells import Pieces, Weights, by_time, flatten, instants, pieces
+from analyzer.evaluator import MANY_COUNTS, Evaluator
+from analyzer.methods.base import Carry, Method, Visits
+from analyzer.question import Question
+from analyzer.tally import Tally
+from schemas.arrays import Array, Floats, Ints
+from schemas.jit import inlined, kernel
+from schemas.network import Changes
+from schemas.steps import Steps
+
+_INSTANTS_AT_ONCE = 1 << 21
+
+
+def bounded(steps: Steps, evaluator: Evaluator, cells: int) -> Iterator[Steps]:
+    """Parts of the steps with a bounded number of values, at each step and at each cell."""
+    segments, most = steps.segments, max(1, min(evaluator.most_rows, _INSTANTS_AT_ONCE) // cells)
+    rows = np.arange(0, len(steps), evaluator.most_rows)
+    return steps.split(np.union1d(rows, segments.start[segments.step == 0][::most]).tolist())
+
+
+def look(steps: Steps, times: Floats, evaluator: Evaluator) -> Visits:
+    """The real states at these times."""
+    at = instants(steps, times)
+    table = evaluator.on(evaluator.inputs_at(steps, at.row), times[at.cell])
+    count = len(at.row)
+    return Visits(steps.segments.run[at.segment], at.cell, np.ones(count), table, np.arange(count))
+
+
+class TrajectoryFollowing(Method):
+    name = "tf"
+
+    @classmethod
+    def worthwhile(cls, question: Question) -> bool:
+        return True
+
+    def visits(self, steps: Steps, carry: Carry) -> Iterator[Visits]:
+        question = self.question
+        for part in bounded(steps, question.evaluator, question.cells):
+            if question.steady:
+                cut = pieces(part, question.times)
+                piece, row, weight = flatten(cut, by_time(part, cut))
+                run = part.segments.run[cut.segment]
+                yield Visits(
+                    run[piece], cut.cell[piece], weight, question.evaluator.along(part), row
+                )
+            else:
+                yield look(part, question.times, question.evaluator)
+
+    def add(self, tally: Tally, steps: Steps, carry: Carry) -> None:
+        question, evaluator = self.question, self.question.evaluator
+        if not question.steady:
+            super().add(tally, steps, carry)
+        elif self._species is not None:
+            self._add_sparsely(tally, steps, self._species)
+        else:
+            for part in bounded(steps, evaluator, question.cells):
+                cut = pieces(part, question.times)
+                weights, inputs = by_time(part, cut), evaluator.inputs(part)
+                tally.integrate(part.segments.run, cut, weights, evaluator.program, inputs)
+
+    @cached_property
+    def _species(self) -> Ints | None:
+        """The observables' indices, if they are many and each is just a species."""
+        expressions, index = self.question.expressions, self.question.network.index
+        if len(expressions) <= MANY_COUNTS or any(e.op != "symbol" for e in expressions):
+            return None
+        indices = np.array([index[e.name] for e in expressions])
+        return indices if len(set(indices.tolist())) == len(indices) else None
+
+    def _add_sparsely(self, tally: Tally, steps: Steps, species: Ints) -> None:
+        question, network = self.question, steps.network
+        centre = np.zeros(len(network.names))
+        centre[species] = question.centre
+        for part in steps.split(
+            steps.segments.start[:: question.evaluator.most_rows // 4].tolist()
+        ):
+            cut = pieces(part, question.times)
+            states = np.ascontiguousarray(part.values_at(cut.first).T) - centre
+            powers, lengths = np.zeros((2, *states.shape)), np.empty(len(states))
+            since = np.empty(len(centre))
+            weights = by_time(part, cut)
+            _integrate_counts(
+                part.reaction, network.changes, cut, weights, states, since, powers, lengths
+            )
+            table = np.vstack([lengths, *(p.T[species] for p in powers[: 1 + question.squares])])
+            tally.add(part.segments.run[cut.segment], cut.cell, np.ones(len(lengths)), table)
+
+
+@inlined
+def _catch_up(powers: Floats, p: int, s: int, count: float, elapsed: float) -> None:
+    powers[0, p, s] += count * elapsed
+    powers[1, p, s] += count * count * elapsed
+
+
+@kernel
+def _integrate_counts(
+    reaction: Array,
+    changes: Changes,
+    cut: Pieces,
+    weights: Weights,
+    states: Floats,
+    since: Floats,
+    powers: Floats,
+    lengths: Floats,
+) -> None:
+    """Integrate each count and its square over each piece, touching it only when it changes."""
+    for p in range(len(states)):
+        state, clock = states[p], weights.first[p]
+        for s in range(len(state)):
+            since[s] = 0
+        for row in range(cut.first[p], cut.last[p]):
+            for k in range(changes.start[reaction[row]], changes.start[reaction[row] + 1]):
+                s = changes.species[k]
+                _catch_up(powers, p, s, state[s], clock - since[s])
+                state[s], since[s] = state[s] + changes.amount[k], clock
+            clock += weights.row[row + 1] if row + 1 < cut.last[p] else weights.last[p]
+        for s in range(len(state)):
+            _catch_up(powers, p, s, state[s], clock - since[s])
+        lengths[p] = clock

@@ -1,0 +1,38 @@
+"""Expressions at the states one reaction away, for programs that need no such states in memory."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+from schemas.expression import ZERO, Expr, apply, names_in, substitute, symbol, total
+from schemas.network import Network
+
+
+def moves(network: Network, names: set[str]) -> Iterator[tuple[Expr, dict[Expr, Expr]]]:
+    """Each distinct change of the named species: its total rate, and the counts after it."""
+    rates: dict[tuple[tuple[str, int], ...], list[Expr]] = {}
+    for reaction, rate in zip(network.model.reactions, network.propensities, strict=True):
+        change = tuple(sorted(item for item in reaction.change.items() if item[0] in names))
+        rates.setdefault(change, []).append(rate)
+    for change, alike in rates.items():
+        yield total(alike), {symbol(name): symbol(name) + count for name, count in change}
+
+
+def weighted(weight: Expr, value: Expr) -> Expr:
+    """Their product, which is zero with the weight even if the value is no number there."""
+    return apply("if", weight, weight * value, ZERO)
+
+
+def generator(
+    network: Network, functions: Sequence[Expr], partial: Collection[Expr] = ()
+) -> list[Expr]:
+    """Lg = sum_j a_j (g(x + nu_j) - g(x)) for each g.
+
+    Those in `partial` may be no number in states that cannot be reached.
+    """
+    terms: list[list[Expr]] = [[] for _ in functions]
+    for rate, after in moves(network, names_in(*functions)):
+        shifted = substitute(functions, after) if after else functions
+        for collected, here, there in zip(terms, functions, shifted, strict=True):
+            if there is not here:
+                step = there - here
+                collected.append(weighted(rate, step) if here in partial else rate * step)
+    return [sum(collected, ZERO) for collected in terms]

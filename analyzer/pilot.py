@@ -1,0 +1,59 @@
+"""A quick look at the first runs, for choices that must be made before the one full pass."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from analyzer.methods.tf import TrajectoryFollowing
+from analyzer.question import Question
+from analyzer.statistics import ratio
+from analyzer.tally import Groups, Tally
+from analyzer.time_average import drifting, time_average, window_edges
+from schemas.arrays import Floats
+
+_STEPS = 1 << 21
+_MOST_RUNS = 1024
+_CELLS = 200
+# The burn-in is this many times what the pilot needs to settle, as the full sample sees more.
+_MARGIN = 4
+_LEAST_BURN_IN, _MOST_BURN_IN = 0.1, 0.5
+
+
+def _follow(question: Question, groups: int) -> Floats:
+    method = TrajectoryFollowing(question)
+    tally = Tally(Groups(len(question.runs), groups), method.cells, method.width)
+    for steps in question.runs.read():
+        method.add(tally, steps, {})
+    return tally.sums
+
+
+def choose_burn_in(question: Question) -> float:
+    """Well after the last observable that settles at all has settled."""
+    t_end = question.runs.t_end
+    runs, edges = question.runs.head(_STEPS, most=_MOST_RUNS), np.linspace(0, t_end, _CELLS + 1)
+    with np.errstate(all="ignore"):
+        means = ratio(_follow(replace(question, runs=runs, times=edges, squares=False), 1)[0])
+        early, late = np.split(means, 2)
+        distance, noise = np.abs(early - late.mean(axis=0)), late.std(axis=0) * (1 + 1e-9)
+    arrives = distance <= noise + 1e-12 * np.abs(early)
+    strays = distance > 4.5 * noise + 1e-12 * np.abs(early)
+    last_stray = np.where(strays.any(axis=0), len(early) - strays[::-1].argmax(axis=0), 0)
+    settled = np.maximum(arrives.argmax(axis=0), last_stray)[arrives.any(axis=0)]
+    share = np.clip(_MARGIN * settled.max(initial=0) / _CELLS, _LEAST_BURN_IN, _MOST_BURN_IN)
+    return float(f"{share * t_end:.2g}")
+
+
+def correlation_time(question: Question) -> float:
+    """The longest integrated correlation time among the observables that are steady."""
+    runs, (start, stop) = question.runs.head(_STEPS, most=_MOST_RUNS), question.times[[0, -1]]
+    pilot = replace(question, runs=runs, times=window_edges(len(runs), start, stop), squares=True)
+    sums = _follow(pilot, len(runs))
+
+    def mean(sums: Floats) -> Floats:
+        return pilot.statistic("mean", sums)
+
+    with np.errstate(all="ignore"):
+        variance = pilot.statistic("var", sums.sum(axis=(0, 1)))
+        times = time_average(mean, sums).stderr ** 2 * len(runs) * (stop - start) / (2 * variance)
+    steady = times[(times > 0) & np.isfinite(times) & ~drifting(mean, sums)]
+    return float(steady.max()) if len(steady) else np.inf

@@ -1,0 +1,153 @@
+"""What every method is asked: averages of some expressions, over a window or at some times."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from analyzer.evaluator import Evaluator
+from analyzer.jump_chain import JumpChain
+from analyzer.options import Options
+from analyzer.runs import Runs
+from schemas.arrays import Array, Bools, Floats
+from schemas.calculus import is_condition, linear_forms
+from schemas.errors import AllstepsError, log
+from schemas.expression import ONE, Expr, bind, names_in, symbol, uses_time
+from schemas.model import Model
+from schemas.network import Network
+
+_MOST_DEFAULT_SPECIES = 200
+
+
+def observables(model: Model, texts: Sequence[str]) -> dict[str, Expr]:
+    """Each expression by its text. By default, the species and the model's own observables."""
+    if texts:
+        return {text: model.parse(text) for text in texts}
+    named = {q.name: q.formula for q in model.quantities if q.reported}
+    if named and len(model.species) > _MOST_DEFAULT_SPECIES:
+        log.info(f"Showing the model's {len(named)} named observables. Ask for species with --of.")
+        return named
+    if not named and not model.species:
+        raise AllstepsError("The model has no species. Say what to estimate with --of.")
+    return {name: symbol(name) for name in model.species_names} | named
+
+
+@dataclass(frozen=True)
+class Question:
+    """Methods sum `terms`, in cells that lie between `times` if `steady`, or else at them."""
+
+    runs: Runs
+    observables: dict[str, Expr]
+    steady: bool
+    times: Floats
+    options: Options = field(default_factory=Options)
+    squares: bool = False
+    # Whether the observables themselves are wanted at each visit, as for a distribution.
+    raw: bool = False
+
+    def __post_init__(self) -> None:
+        for text, expression in self.observables.items():
+            if self.steady and uses_time(expression):
+                raise AllstepsError(
+                    f"'{text}' depends on time itself, so it has no steady state. Use -c course."
+                )
+
+    @property
+    def network(self) -> Network:
+        return self.runs.network
+
+    @property
+    def cells(self) -> int:
+        return len(self.times) - self.steady
+
+    def about(self, expressions: Sequence[Expr]) -> Question:
+        """The same times, for the plain values of other expressions."""
+        others = {str(k): expression for k, expression in enumerate(expressions)}
+        return replace(self, observables=others, squares=False, raw=True)
+
+    @cached_property
+    def expressions(self) -> list[Expr]:
+        """The observables, at the parameter values that are asked about."""
+        model = self.network.model
+        asked = model.with_values(self.options.set) if self.options.set else model
+        return bind(list(self.observables.values()), asked.constants)
+
+    @cached_property
+    def initial(self) -> Floats:
+        """The observables in the initial state."""
+        evaluator = Evaluator(self.network, self.expressions, range(len(self.network.names)))
+        return evaluator.on(self.network.initial[:, None])[:, 0]
+
+    @cached_property
+    def centre(self) -> Floats:
+        """Large counts are summed around their initial values, so that they keep their variance."""
+        large = np.isfinite(self.initial) & (np.abs(self.initial) > 1e3) & (not self.raw)
+        return np.where(large, self.initial, 0.0)
+
+    def terms_of(self, expressions: Sequence[Expr]) -> list[Expr]:
+        centred = [e - c for e, c in zip(expressions, self.centre.tolist(), strict=True)]
+        return [ONE, *centred, *([e * e for e in centred] if self.squares else [])]
+
+    @cached_property
+    def terms(self) -> list[Expr]:
+        """One, each observable about its centre, and then their squares if those are needed."""
+        return self.terms_of(self.expressions)
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.network, self.terms)
+
+    @cached_property
+    def chain(self) -> JumpChain:
+        return JumpChain(self.network, self.expressions)
+
+    @cached_property
+    def chain_evaluator(self) -> Evaluator:
+        """The terms, on the jump chain's states."""
+        return Evaluator(self.network, self.terms, self.chain.scope)
+
+    @cached_property
+    def conditions(self) -> Bools:
+        """Which observables are true or false, so that their means are probabilities."""
+        return np.array([is_condition(e) for e in self.expressions])
+
+    @cached_property
+    def certain(self) -> Bools:
+        """Which answers hold no chance, by observable and, over time, by time before that."""
+        if self.steady:
+            return self._fixed()
+        # Events of equal priority draw lots, even at time zero.
+        lots = any(event.priority for event in self.network.model.events)
+        return np.asarray(self._fixed() | ((self.times == 0) & (not lots))[:, None])
+
+    def _fixed(self) -> Bools:
+        """Which observables no reaction or event can change."""
+        network, forms = self.network, linear_forms(self.expressions)
+        assigned = {name for event in network.model.events for name in event.assignments}
+
+        def is_fixed(expression: Expr) -> bool:
+            names = names_in(expression)
+            if names & assigned or uses_time(expression):
+                return False
+            form = forms.get(expression)
+            if form and all(w % 1 == 0 and abs(w) < 1e6 for w in form.weights.values()):
+                weights = {network.index[name]: int(w) for name, w in form.weights.items()}
+                return not network.effect(weights).any()
+            return not any(network.effect({network.index[name]: 1}).any() for name in names)
+
+        return np.array([is_fixed(e) for e in self.expressions])
+
+    def statistic(self, name: str, sums: Array, mean_variance: Floats | float = 0.0) -> Array:
+        """From sums of the terms. The sample's variance is too small by that of its own mean."""
+        count = len(self.observables)
+        centred = sums[..., 1 : 1 + count] / sums[..., :1]
+        if name == "mean":
+            return np.asarray(centred + self.centre)
+        variance = sums[..., 1 + count :] / sums[..., :1] - centred * centred + mean_variance
+        variance = np.where(variance.real < 0, 0, variance)
+        if name == "sd":
+            return np.asarray(np.sqrt(variance))
+        return np.asarray(variance / (centred + self.centre) if name == "fano" else variance)

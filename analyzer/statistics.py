@@ -1,0 +1,145 @@
+"""Estimates and intervals from sums over independent units: groups of runs, or batches of one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv, stdtrit
+
+from schemas.arrays import Array, Bools, Floats
+
+LEVEL = 0.95
+_UPPER = (1 + LEVEL) / 2
+# Spread below this share of an estimate is rounding.
+_ROUNDING = 1e-13
+
+# From sums, with any leading axes, to the estimates.
+Statistic = Callable[[Array], Array]
+
+
+class Estimates(NamedTuple):
+    """Arrays of one shape."""
+
+    value: Floats
+    stderr: Floats
+    low: Floats
+    high: Floats
+    units: Floats  # how many there were
+    note: Array
+
+    def where(self, mask: Bools, other: Estimates) -> Estimates:
+        """These estimates, replaced by the other's where the mask is set."""
+        return Estimates._make(np.where(mask, b, a) for a, b in zip(self, other, strict=True))
+
+    def noting(self, mask: Bools | bool, text: str) -> Estimates:
+        joined = np.where(self.note == "", text, self.note + "; " + text)
+        return self._replace(note=np.where(mask, joined, self.note))
+
+    def row(self, index: Any) -> dict[str, Any]:
+        names = ("estimate", "stderr", "low", "high", "note")
+        fields = (self.value, self.stderr, self.low, self.high, self.note)
+        return {name: field[index] for name, field in zip(names, fields, strict=True)}
+
+
+def ratio(sums: Array) -> Array:
+    """The later columns over the first."""
+    return np.asarray(sums[..., 1:] / sums[..., :1])
+
+
+def t_quantile(dof: Any, level: float = _UPPER) -> Floats:
+    # The quantile is slow, and whole degrees of freedom are few.
+    whole = np.floor(np.clip(np.nan_to_num(dof, nan=1.0), 1, 1000))
+    values, which = np.unique(whole, return_inverse=True)
+    return np.asarray(stdtrit(values, level)[which].reshape(np.shape(dof)))
+
+
+def influence(statistic: Statistic, sums: Floats) -> tuple[Floats, Floats]:
+    """The estimate, and each unit's share of its error, by the jackknife.
+
+    To first order this is the delta method, and it needs no derivatives.
+    """
+    count, total = len(sums), sums.sum(axis=0)
+    with np.errstate(all="ignore"):
+        value, without = statistic(total), statistic(total - sums)
+        shares = (without.mean(axis=0) - without) * np.sqrt((count - 1) / count)
+    return value, shares if count > 1 else np.full_like(shares, np.nan)
+
+
+def estimate(statistic: Statistic, sums: Floats, inflation: Floats | float = 1.0) -> Estimates:
+    """Student's interval, widened for heavy tails and on the long side of a skew."""
+    value, shares = influence(statistic, sums)
+    count = len(sums)
+    with np.errstate(all="ignore"):
+        spread = np.sqrt((shares * shares).sum(axis=0))
+        unit = shares / spread
+        squares = unit * unit
+        # Satterthwaite: the degrees of freedom that the variance is really known to.
+        dof = np.fmin(count - 1, 2 / np.maximum((squares * squares).sum(axis=0) - 1 / count, 0))
+        t = t_quantile(dof)
+        # The first Edgeworth term of a studentised mean (Johnson 1978).
+        shift = np.nan_to_num((squares * unit).sum(axis=0)) * (2 * 1.96**2 + 1) / 6
+        stderr = spread * inflation
+        low = value - (t + np.maximum(-shift, 0)) * stderr
+        high = value + (t + np.maximum(shift, 0)) * stderr
+    blank = np.full(value.shape, "", dtype=object)
+    found = Estimates(value, stderr, low, high, np.full(value.shape, float(count)), blank)
+    return found.noting(np.isfinite(value) & ~np.isfinite(stderr), "too few runs for an error bar")
+
+
+def clopper_pearson(p: Floats, trials: Floats | float) -> tuple[Floats, Floats]:
+    """The exact interval for a share `p` of `trials`, which need not be whole."""
+    hits = np.clip(p, 0, 1) * trials
+    low = np.where(hits > 0, betaincinv(hits, trials - hits + 1, 1 - _UPPER), 0.0)
+    high = np.where(hits < trials, betaincinv(hits + 1, trials - hits, _UPPER), 1.0)
+    return low, high
+
+
+def as_proportion(found: Estimates, runs: int) -> Estimates:
+    """For a share of the runs."""
+    low, high = clopper_pearson(found.value, runs)
+    return found._replace(low=low, high=high)
+
+
+def as_probability(found: Estimates) -> Estimates:
+    """For a weighted share: widen to the exact interval of as many trials as it is worth.
+
+    This is Korn and Graubard's interval, which matters when the event is rare.
+    """
+    p = np.clip(found.value, 0, 1)
+    with np.errstate(all="ignore"):
+        worth = p * (1 - p) / found.stderr**2
+        rare = (worth > 0) & (np.minimum(p, 1 - p) * worth < 100) & (worth < 1e12)
+    low, high = clopper_pearson(p, np.where(rare, worth, 1.0))
+    low = np.where(rare, low, found.low)
+    high = np.where(rare, high, found.high)
+    return found._replace(low=np.clip(low, 0, 1), high=np.clip(high, 0, 1))
+
+
+def bound_the_unseen(
+    found: Estimates, trials: Floats | float, probability: Bools | bool
+) -> Estimates:
+    """Where all units agree, allow for a change of 1 in a share that could have been missed."""
+    still = found.stderr <= _ROUNDING * np.abs(found.value)
+    share = 1 - (1 - _UPPER) ** (1 / np.broadcast_to(trials, still.shape))
+    low, high = found.value - share, found.value + share
+    bounded = found._replace(
+        stderr=share / -np.log(1 - _UPPER),
+        low=np.where(probability, np.maximum(low, 0), low),
+        high=np.where(probability, np.minimum(high, 1), high),
+    )
+    never = still & probability & (found.value == 0)
+    bounded = bounded.noting(never, "never seen: the interval is a bound")
+    bounded = bounded.noting(
+        ~never, "no variation seen: the interval allows for a rare change of 1"
+    )
+    return found.where(still, bounded)
+
+
+def exactly(found: Estimates, mask: Bools) -> Estimates:
+    """Where the answer is certain, such as at time zero."""
+    zero, blank = np.zeros_like(found.value), np.full_like(found.note, "")
+    return found.where(
+        mask, Estimates(found.value, zero, found.value, found.value, found.units, blank)
+    )

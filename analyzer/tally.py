@@ -1,0 +1,147 @@
+"""Raw sums, kept apart by group of runs and by cell of time. Error bars come from the groups."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.cells import Pieces, Weights
+from schemas.arrays import Floats, Indices, Ints
+from schemas.jit import kernel, reordering
+from schemas.machine import Program, copy, execute_lanes, lane_registers
+
+_GROUPS = (64, 2048)
+_MOST_SUMS = 1 << 22
+
+
+class Groups(NamedTuple):
+    """Consecutive runs in nearly equal groups, which bound memory however many runs there are."""
+
+    runs: int
+    size: int  # the number of groups
+
+    @staticmethod
+    def fitting(runs: int, sums_per_group: int) -> Groups:
+        most = int(np.clip(_MOST_SUMS // sums_per_group, *_GROUPS))
+        # An even number, so that the two halves of the runs are whole groups.
+        return Groups(runs, min(runs, most - most % 2))
+
+    def of(self, run: Ints) -> Ints:
+        return run * self.size // self.runs
+
+
+class Tally:
+    """Sums by group, cell and column. It holds only the groups that it has met."""
+
+    def __init__(self, groups: Groups, cells: int, width: int) -> None:
+        self.groups, self.cells = groups, cells
+        self._first = self._stop = 0
+        self._sums = np.zeros((0, cells, width))
+
+    @property
+    def sums(self) -> Floats:
+        self._cover(0, self.groups.size)
+        return self._sums[: self.groups.size]
+
+    def _cover(self, low: int, stop: int) -> None:
+        held = self._sums[: self._stop - self._first]
+        first = min(low, self._first) if len(held) else low
+        stop = max(stop, self._stop)
+        if first != self._first or stop - first > len(self._sums):
+            room = min(2 * (stop - first), self.groups.size - first)
+            self._sums = np.zeros((room, *held.shape[1:]))
+            self._sums[max(self._first - first, 0) :][: len(held)] = held
+        self._first, self._stop = first, stop
+
+    def slots(self, run: Ints, cell: Ints) -> tuple[Floats, Ints]:
+        """The sums with a row for each group and cell, and the row for each of these."""
+        group = self.groups.of(run)
+        if len(group):
+            self._cover(int(group.min()), int(group.max()) + 1)
+        return self._sums.reshape(-1, self._sums.shape[2]), (
+            group - self._first
+        ) * self.cells + cell
+
+    def merge(self, other: Tally) -> None:
+        if count := other._stop - other._first:
+            self._cover(other._first, other._stop)
+            self._sums[other._first - self._first :][:count] += other._sums[:count]
+
+    def add(
+        self,
+        run: Ints,
+        cell: Ints,
+        weight: Floats,
+        table: Floats,
+        state: Ints | None = None,
+        at: int = 0,
+    ) -> None:
+        """Add `weight` times column `state` of `table` to the columns from `at` on."""
+        state = np.arange(len(run)) if state is None else state
+        _scatter(*self.slots(run, cell), at, weight, np.ascontiguousarray(table), state)
+
+    def integrate(
+        self,
+        run: Ints,
+        cut: Pieces,
+        weights: Weights,
+        program: Program,
+        inputs: Floats,
+        at: int = 0,
+    ) -> None:
+        """Add the program's outputs, weighted and summed over the steps of each piece."""
+        sums, slot = self.slots(run[cut.segment], cut.cell)
+        registers = lane_registers(program, 256 if len(program.registers) < 128 else 64)
+        scratch = np.empty(registers.shape[1])
+        code, _, outputs = program
+        _integrate(sums, slot, at, cut, weights, code, outputs, registers, inputs, scratch)
+
+
+@kernel
+def _scatter(sums: Floats, slot: Ints, at: int, weight: Floats, table: Floats, state: Ints) -> None:
+    for i in range(len(slot)):
+        target = sums[slot[i]][at:]
+        for k in range(len(table)):
+            target[k] += weight[i] * table[k, state[i]]
+
+
+@reordering
+def _dot(a: Floats, b: Floats, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def _integrate(
+    sums: Floats,
+    slot: Ints,
+    at: int,
+    cut: Pieces,
+    weights: Weights,
+    code: Indices,
+    outputs: Indices,
+    registers: Floats,
+    inputs: Floats,
+    weight: Floats,
+) -> None:
+    low = high = 0  # the steps that the registers hold
+    for p in range(len(slot)):
+        target, row, stop = sums[slot[p]][at:], cut.first[p], cut.last[p] + 1
+        while row < stop:
+            if not low <= row < high:
+                low, high = row, min(row + registers.shape[1], len(weights.row))
+                for i in range(len(inputs)):
+                    copy(inputs[i][low:], registers[i], high - low)
+                execute_lanes(code, registers, high - low)
+            count = min(stop, high) - row
+            copy(weights.row[row:], weight, count)
+            if row + count == stop:
+                weight[count - 1] = weights.last[p]
+            if row == cut.first[p]:
+                weight[0] = weights.first[p]
+            for k in range(len(outputs)):
+                target[k] += _dot(weight, registers[outputs[k]][row - low :], count)
+            row += count

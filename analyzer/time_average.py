@@ -1,0 +1,85 @@
+"""Error bars for an average over a window of time, and whether it is a steady state.
+
+Sums come by group of runs and by cell of the window. With enough runs, whole runs are the
+independent units. With few, neighbouring cells are joined into batches that are long enough.
+"""
+
+import numpy as np
+
+from analyzer.statistics import Estimates, Statistic, estimate, influence, t_quantile
+from schemas.arrays import Array, Bools, Floats
+from schemas.results import DRIFTING
+
+ENOUGH_RUNS = 10
+_CELLS, _CELLS_OF_FEW_RUNS = 4, 128
+# The cells in a batch, once neighbouring cells are correlated by this much.
+_BATCHES = ((0.2, 8), (0.4, 16), (0.7, 32))
+_SHORTEST_BATCH = 4
+_TOO_SHORT = 0.8
+# The chance that each of the two tests calls a steady observable drifting.
+_FALSE_ALARM = 2e-4
+
+DRIFT_NOTE = f"{DRIFTING}: an average over the window, not a steady state"
+
+
+def window_edges(runs: int, start: float, stop: float) -> Floats:
+    return np.linspace(start, stop, 1 + (_CELLS if runs >= ENOUGH_RUNS else _CELLS_OF_FEW_RUNS))
+
+
+def batches(sums: Floats, cells: int) -> Floats:
+    """The sums of each `cells` neighbouring cells."""
+    return np.asarray(sums.reshape(-1, cells, sums.shape[-1]).sum(axis=1))
+
+
+def independent_units(sums: Floats) -> Floats:
+    return batches(sums, _CELLS if sums.shape[1] == _CELLS else _SHORTEST_BATCH)
+
+
+def time_average(statistic: Statistic, sums: Floats) -> Estimates:
+    runs, cells, _ = sums.shape
+    if cells == _CELLS:
+        return estimate(statistic, independent_units(sums))
+    shares = influence(statistic, batches(sums, 1))[1].reshape(runs, cells, -1)
+    with np.errstate(all="ignore"):
+        lagged = (shares[:, 1:] * shares[:, :-1]).sum(axis=(0, 1)) / (shares**2).sum(axis=(0, 1))
+    correlation = np.maximum(np.nan_to_num(lagged), 0)
+
+    def in_batches_of(size: int) -> Estimates:
+        # What is left between neighbouring batches falls as one over their length.
+        return estimate(statistic, batches(sums, size), np.sqrt(1 + 2 * correlation / size))
+
+    found = in_batches_of(_SHORTEST_BATCH)
+    for threshold, size in _BATCHES:
+        if (correlation > threshold).any():
+            found = found.where(correlation > threshold, in_batches_of(size))
+    if runs > 1:
+        return found.where(correlation > _TOO_SHORT, estimate(statistic, batches(sums, cells)))
+    return found.noting(correlation > _TOO_SHORT, "the run is too short to trust its error bar")
+
+
+def drifting(statistic: Statistic, sums: Floats) -> Bools:
+    """Whether the window's first quarter or first half differs from the rest."""
+    runs, cells, width = sums.shape
+    flags = []
+    for split in (cells // 4, cells // 2):
+        early, late = sums[:, :split], sums[:, split:]
+        if cells == _CELLS:
+            units = np.stack([early.sum(axis=1), late.sum(axis=1)], axis=1)
+        else:
+            units = np.zeros((runs * 16, 2, width))
+            before = batches(early, cells // 16)
+            units[: len(before), 0], units[len(before) :, 1] = before, batches(late, cells // 16)
+        flags.append(_differ(statistic, units))
+    return np.asarray(flags[0] | flags[1])
+
+
+def _differ(statistic: Statistic, units: Floats) -> Bools:
+    def difference(both: Array) -> Array:
+        return np.asarray(statistic(both[..., 0, :]) - statistic(both[..., 1, :]))
+
+    value, shares = influence(difference, units)
+    with np.errstate(all="ignore"):
+        size = np.abs(statistic(units.sum(axis=(0, 1))))
+        dof = min(len(units) - 1, 2 * int((units[:, 0, 0] != 0).sum()))
+        limit = t_quantile(dof, 1 - _FALSE_ALARM / 2) * np.sqrt((shares**2).sum(axis=0))
+        return np.asarray(np.abs(value) > limit + 1e-11 * size)
