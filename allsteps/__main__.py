@@ -1,0 +1,3 @@
+from allsteps.cli import main
+
+main()

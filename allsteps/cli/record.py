@@ -1,0 +1,101 @@
+"""`allsteps record`."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from allsteps.cli import flags
+from schemas.errors import log
+
+
+def record(
+    model: Annotated[
+        str, Argument(help="An SBML, Antimony or BioNetGen .net file, or a bundled example's name.")
+    ],
+    output: Annotated[
+        str,
+        Option(
+            "--output",
+            "-o",
+            metavar="ARCHIVE",
+            help="A name ending in .h5 gives one file; any other, a folder.",
+        ),
+    ],
+    t_end: Annotated[float, Option(metavar="T", help="The time that each run ends at.")],
+    runs: Annotated[
+        float | None,
+        Option(metavar="N", help="Default: 1000. With --until, the cap; default: 1e6."),
+    ] = None,
+    seed: Annotated[
+        int | None, Option(metavar="S", help="Default: a random one, which is stored.")
+    ] = None,
+    set: flags.ModelValues = None,
+    layout: Annotated[
+        str | None, Option(metavar="NAME", help="full (the default for small models) or compact.")
+    ] = None,
+    method: Annotated[
+        list[str] | None,
+        Option(
+            "--method",
+            "-m",
+            metavar="NAME",
+            help="The simulation method: auto, direct, dependency or rssa-cr. "
+            "With --until, also the estimators.",
+        ),
+    ] = None,
+    units: flags.Units = "auto",
+    system_size: flags.SystemSize = None,
+    max_steps: Annotated[
+        float,
+        Option(
+            metavar="N", help="Stop if a run takes more steps. Default: 1e8.", show_default=False
+        ),
+    ] = 1e8,
+    overwrite: flags.Overwrite = False,
+    until: Annotated[
+        float | None,
+        Option(
+            metavar="REL",
+            help="Record until the 95% interval of each --of is within this share of it.",
+        ),
+    ] = None,
+    stop_rule: Annotated[
+        str, Option(metavar="NAME", help="interval, or eta for the paper's unreliable rule.")
+    ] = "interval",
+    collector: flags.Collectors = None,
+    of: flags.Of = None,
+    stat: flags.Stat = None,
+    burn_in: flags.BurnIn = None,
+    times: flags.Times = None,
+    points: flags.Points = None,
+    depth: flags.Depth = None,
+    wrt: flags.Wrt = None,
+    joint: flags.Joint = False,
+    normalize: flags.Normalize = "pooled",
+    format: flags.OutputFormat = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Simulate a model exactly, and store every step.
+
+    Repeating the command continues it, and a higher --runs adds runs. The flags from --collector to
+    --format go with --until, and mean what they do for analyze.
+
+    \b
+    Examples:
+      allsteps record dimerization -o d.h5 --t-end 160 --runs 2000 --seed 1
+      allsteps record feedback -o f.h5 --t-end 240 --until 0.002 --of P
+    """
+    given = dict(locals())
+    from allsteps import output as writing
+    from allsteps import recordings
+
+    del given["format"]
+    try:
+        archive = recordings.record(**given, progress=True)
+    except KeyboardInterrupt:
+        log.info("Interrupted. Repeat the command to go on from here.")
+        raise
+    log.info(f"{output} holds {archive.runs:,} runs and {archive.steps:,} steps.")
+    if archive._result:
+        writing.show(archive._result, format)
