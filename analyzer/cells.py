@@ -116,12 +116,3 @@ def by_arrival(steps: Steps, cut: Pieces, weight: Floats) -> Weights:
         return np.where((cut.start <= time) & (whole | (time < cut.stop)), weight[rows], 0.0)
 
     return Weights(weight, arrives(cut.first), arrives(cut.last))
-
-
-def flatten(cut: Pieces, weights: Weights) -> tuple[Ints, Ints, Floats]:
-    """Every step of every piece: the piece, the row and its weight."""
-    piece, row = ranges(cut.first, cut.last + 1)
-    weight, ends = weights.row[row], np.cumsum(cut.last + 1 - cut.first)
-    weight[ends - 1] = weights.last
-    weight[ends - 1 - (cut.last - cut.first)] = weights.first
-    return piece, row, weight

@@ -1,10 +1,12 @@
 """Evaluate expressions along recorded steps, rebuilding only the counts that they use."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from analyzer.occupancy import Numbered, by_hash, in_small_box
 from schemas.arrays import Floats, Ints
 from schemas.calculus import Linear, linear_forms
 from schemas.compiler import compile_program
@@ -12,6 +14,8 @@ from schemas.expression import TIME, Expr, bind, names_in, substitute, symbol, u
 from schemas.machine import evaluate
 from schemas.network import Network
 from schemas.steps import Steps
+
+T = TypeVar("T")
 
 # A sum of this many species is followed as one count.
 _LONG_SUM = 4
@@ -39,10 +43,16 @@ class Evaluator:
         inputs = [*(symbol(network.names[i]) for i in self.indices), *aliases.values()]
         self.program = compile_program(bound, inputs + [TIME] * self.timed)
         self._width = len(inputs) + self.timed
+        self._key = (self.indices, tuple(self._sums), self.timed)
+
+    @property
+    def most_steps(self) -> int:
+        """How many steps to rebuild the inputs of at a time."""
+        return max(64, _VALUES_AT_ONCE // max(1, self._width))
 
     @property
     def most_rows(self) -> int:
-        """How many steps may be given at a time."""
+        """How many states to evaluate at a time."""
         return max(64, _VALUES_AT_ONCE // (self._width + len(self.program.outputs)))
 
     @cached_property
@@ -62,9 +72,8 @@ class Evaluator:
 
     def inputs(self, steps: Steps) -> Floats:
         """A row for each input. Time is when each stay began."""
-        key = (self.indices, tuple(self._sums), self.timed)
-        if key not in steps.memo:
-            rows = steps.memo[key] = np.empty((self._width, len(steps)))
+        if self._key not in steps.memo:
+            rows = steps.memo[self._key] = np.empty((self._width, len(steps)))
             for row, (species, weights, constant, effect) in zip(rows, self._counts, strict=False):
                 first = (steps.segments.values[:, species] * weights).sum(axis=1) + constant
                 if species[0] < len(self.network.model.species):
@@ -73,7 +82,16 @@ class Evaluator:
                     row[:] = steps.per_row(first)
             if self.timed:
                 rows[-1] = steps.time
-        return steps.memo[key]
+        return steps.memo[self._key]
+
+    def crowded(self, steps: Steps) -> Numbered | None:
+        """The distinct inputs, if it is plain that they are few."""
+        return _remembered(steps, ("crowded", self._key), lambda: in_small_box(self.inputs(steps)))
+
+    def numbered(self, steps: Steps) -> Numbered:
+        return self.crowded(steps) or _remembered(
+            steps, ("hashed", self._key), lambda: by_hash(self.inputs(steps))
+        )
 
     def inputs_at(self, steps: Steps, rows: Ints) -> Floats:
         """The inputs other than time, at some rows."""
@@ -90,6 +108,13 @@ class Evaluator:
         if self.timed:
             states = np.vstack([states, np.broadcast_to(time, states.shape[1])])
         return evaluate(self.program, states)
+
+
+def _remembered(steps: Steps, key: Hashable, make: Callable[[], T]) -> T:
+    memo: dict[Hashable, Any] = steps.memo
+    if key not in memo:
+        memo[key] = make()
+    return cast(T, memo[key])
 
 
 def scope_of(network: Network, expressions: Sequence[Expr]) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""Distinct states, and the steps that the network could take from them."""
+"""The steps that the network could take from given states."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,59 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.evaluator import Evaluator, scope_of
+from analyzer.occupancy import Numbered
 from schemas.archive.format import CONTINUES
-from schemas.arrays import Array, Floats, Ints
+from schemas.arrays import Floats, Ints
 from schemas.expression import Expr, total
-from schemas.jit import inlined, kernel
 from schemas.network import Network
 from schemas.steps import Steps
 
-_MIX = np.uint64(0x9E3779B97F4A7C15)
 _VALUES_AT_ONCE = 1 << 22
-
-
-@kernel
-def _number(bits: Array, hashes: Array, table: Array, number: Ints, first: Ints) -> int:
-    """Number the columns of `bits` in order of first appearance, with an open hash table."""
-    for row in bits:
-        for i in range(len(hashes)):
-            mixed = (hashes[i] ^ row[i] ^ row[i] >> np.uint64(32)) * _MIX
-            hashes[i] = mixed ^ mixed >> np.uint64(29)
-    mask, count = len(table) - 1, 0
-    for i in range(len(hashes)):
-        place = np.int64(hashes[i] * _MIX >> np.uint64(32)) & mask
-        while table[place] and not _same(bits, hashes, i, first[table[place] - 1]):
-            place = (place + 1) & mask
-        if not table[place]:
-            first[count] = i
-            count += 1
-            table[place] = count
-        number[i] = table[place] - 1
-    return count
-
-
-@inlined
-def _same(bits: Array, hashes: Array, i: int, j: int) -> bool:
-    same = bool(hashes[i] == hashes[j])
-    for s in range(len(bits) if same else 0):
-        same &= bits[s, i] == bits[s, j]
-    return same
-
-
-def distinct(states: Floats) -> tuple[Floats, Ints]:
-    """The distinct columns, and which of them each column is."""
-    states, count = np.ascontiguousarray(states + 0.0), states.shape[1]
-    table = np.zeros(2 << count.bit_length(), np.int32)
-    number, first = np.empty((2, count), np.int64)
-    found = _number(states.view(np.uint64), np.zeros(count, np.uint64), table, number, first)
-    return states.take(first[:found], axis=1), number
-
-
-def add_up(keys: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """The distinct columns whose total weight is not zero, and those totals."""
-    keys, which = distinct(keys)
-    totals = np.bincount(which, weight, keys.shape[1]).astype(float)
-    return keys[:, totals != 0], totals[totals != 0]
 
 
 class Hop(NamedTuple):
@@ -83,8 +38,8 @@ class JumpChain:
             1, _VALUES_AT_ONCE // (self._changes.size + self._changes.shape[1] + 1)
         )
 
-    def states(self, steps: Steps) -> Floats:
-        return self._total.inputs(steps)
+    def numbered(self, steps: Steps) -> Numbered:
+        return self._total.numbered(steps)
 
     def a0(self, states: Floats) -> Floats:
         return np.asarray(self._total.on(states)[0])

@@ -7,12 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.cells import Pieces, Weights
+from analyzer.evaluator import Evaluator
+from analyzer.occupancy import occupancy
 from schemas.arrays import Floats, Indices, Ints
 from schemas.jit import kernel, reordering
-from schemas.machine import Program, copy, execute_lanes, lane_registers
+from schemas.machine import copy, execute_lanes, lane_registers
+from schemas.steps import Steps
 
 _GROUPS = (64, 2048)
 _MOST_SUMS = 1 << 22
+# Up to this many instructions, running a program at every step beats finding the distinct states.
+_CHEAP_PROGRAM = 24
 
 
 class Groups(NamedTuple):
@@ -79,31 +84,30 @@ class Tally:
     ) -> None:
         """Add `weight` times column `state` of `table` to the columns from `at` on."""
         state = np.arange(len(run)) if state is None else state
-        _scatter(*self.slots(run, cell), at, weight, np.ascontiguousarray(table), state)
+        _scatter(*self.slots(run, cell), at, weight, np.ascontiguousarray(table.T), state)
 
-    def integrate(
-        self,
-        run: Ints,
-        cut: Pieces,
-        weights: Weights,
-        program: Program,
-        inputs: Floats,
-        at: int = 0,
-    ) -> None:
-        """Add the program's outputs, weighted and summed over the steps of each piece."""
-        sums, slot = self.slots(run[cut.segment], cut.cell)
+    def integrate(self, steps: Steps, cut: Pieces, weights: Weights, evaluator: Evaluator) -> None:
+        """Add the evaluator's outputs, weighted and summed over the steps of each piece."""
+        run, program = steps.segments.run[cut.segment], evaluator.program
+        if len(program.code) > _CHEAP_PROGRAM and (numbered := evaluator.crowded(steps)):
+            piece, state, weight = occupancy(numbered, cut, weights)
+            table = evaluator.on(numbered.states)
+            self.add(run[piece], cut.cell[piece], weight, table, state)
+            return
+        sums, slot = self.slots(run, cut.cell)
         registers = lane_registers(program, 256 if len(program.registers) < 128 else 64)
-        scratch = np.empty(registers.shape[1])
-        code, _, outputs = program
-        _integrate(sums, slot, at, cut, weights, code, outputs, registers, inputs, scratch)
+        inputs, scratch = evaluator.inputs(steps), np.empty(registers.shape[1])
+        _integrate(
+            sums, slot, cut, weights, program.code, program.outputs, registers, inputs, scratch
+        )
 
 
 @kernel
 def _scatter(sums: Floats, slot: Ints, at: int, weight: Floats, table: Floats, state: Ints) -> None:
     for i in range(len(slot)):
-        target = sums[slot[i]][at:]
-        for k in range(len(table)):
-            target[k] += weight[i] * table[k, state[i]]
+        target, source, scale = sums[slot[i]][at:], table[state[i]], weight[i]
+        for k in range(len(source)):
+            target[k] += scale * source[k]
 
 
 @reordering
@@ -118,7 +122,6 @@ def _dot(a: Floats, b: Floats, count: int) -> float:
 def _integrate(
     sums: Floats,
     slot: Ints,
-    at: int,
     cut: Pieces,
     weights: Weights,
     code: Indices,
@@ -129,7 +132,7 @@ def _integrate(
 ) -> None:
     low = high = 0  # the steps that the registers hold
     for p in range(len(slot)):
-        target, row, stop = sums[slot[p]][at:], cut.first[p], cut.last[p] + 1
+        target, row, stop = sums[slot[p]], cut.first[p], cut.last[p] + 1
         while row < stop:
             if not low <= row < high:
                 low, high = row, min(row + registers.shape[1], len(weights.row))

@@ -102,6 +102,11 @@ class Network:
         return [p.expression if p else next(general) for p in self.mass_action]
 
     @cached_property
+    def driving(self) -> set[str]:
+        """The values that some propensity depends on."""
+        return names_in(*self.propensities)
+
+    @cached_property
     def program(self) -> Program:
         return compile_program(self.propensities, self.inputs)
 

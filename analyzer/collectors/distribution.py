@@ -16,8 +16,8 @@ from analyzer.collectors.by_method import (
     per_run,
     steady_question,
 )
-from analyzer.jump_chain import add_up, distinct
 from analyzer.methods.base import Carry, DeclinedError, Method, Visits
+from analyzer.occupancy import add_up, distinct
 from analyzer.statistics import (
     Estimates,
     as_probability,
@@ -137,7 +137,7 @@ class Distribution(ByMethod):
         drifts = question.steady and self._drifts(weights["tf"], values)
         text = ",".join(list(question.observables)[k] for k in chosen)
         # At each time, only the values that some method saw, and the gaps between them.
-        seen = np.logical_or.reduce([estimates.value > 0 for estimates in found.values()])
+        seen: Array = np.max([estimates.value for estimates in found.values()], axis=0) > 0
         if len(chosen) == 1:
             seen = (seen.cumsum(axis=-1) > 0) & (seen[..., ::-1].cumsum(axis=-1) > 0)[..., ::-1]
         for name in filter(found.__contains__, self._shown):

@@ -62,9 +62,7 @@ class AllPossibleSteps(Hypothetical):
         for part in bounded(steps, evaluator, question.cells):
             cut = pieces(part, question.times)
             weights = by_arrival(part, cut, question.chain.exponentials(part))
-            tally.integrate(
-                part.segments.run, cut, weights, evaluator.program, evaluator.inputs(part)
-            )
+            tally.integrate(part, cut, weights, evaluator)
 
     def sums(self, tally: Tally, followed: Floats) -> Floats:
         if not np.isfinite(tally.sums[..., 0]).all():

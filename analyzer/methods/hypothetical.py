@@ -8,8 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from analyzer.cells import by_arrival, flatten, pieces
-from analyzer.jump_chain import distinct
+from analyzer.cells import by_arrival, pieces
 from analyzer.methods.base import (
     Carry,
     DeclinedError,
@@ -18,6 +17,7 @@ from analyzer.methods.base import (
     require_constant_rates,
     require_no_events,
 )
+from analyzer.occupancy import distinct, occupancy
 from analyzer.question import Question
 from schemas.arrays import Floats, Ints
 from schemas.jit import kernel
@@ -65,8 +65,13 @@ class Hypothetical(Method):
         from scipy import sparse
 
         cut = pieces(steps, self.question.times)
-        piece, row, weight = flatten(cut, by_arrival(steps, cut, self._draws(steps, 1.0)))
-        states, state = distinct(self.question.chain.states(steps).take(row, axis=1))
+        numbered = self.question.chain.numbered(steps)
+        piece, state, weight = occupancy(
+            numbered, cut, by_arrival(steps, cut, self._draws(steps, 1.0))
+        )
+        # States that only the burn-in visits are left out.
+        visited, state = np.unique(state, return_inverse=True)
+        states = numbered.states[:, visited]
         shape = len(cut.cell), states.shape[1]
         run = steps.segments.run[cut.segment]
         for weights, reached in self._push(
@@ -109,12 +114,12 @@ class Hypothetical(Method):
     def _over_time(self, steps: Steps, carry: Carry) -> Iterator[Visits]:
         """The paper's Table II, with the stay in the initial state and each stay's own draw."""
         question, chain = self.question, self.question.chain
-        real = chain.states(steps)
-        before = np.hstack([carry.get("state", real[:, :1]), real[:, :-1]])
-        carry["state"] = real[:, -1:].copy()
+        real, number = chain.numbered(steps)
+        # Each step came from the state before it, which for the first lies in the last block.
+        sources = np.hstack([real, carry.get("state", real[:, :1])])
+        source = np.concatenate([[real.shape[1]], number[:-1]])
+        carry["state"] = real[:, number[-1:]]
         starts = steps.segments.start[steps.segments.step == 0]
-        before[:, starts] = real[:, starts]
-        sources, source = distinct(before)
         hop = chain.hop(sources)
         # The initial state is the one stay that a run can begin with.
         states = np.hstack([hop.states, question.network.initial[list(chain.scope), None]])

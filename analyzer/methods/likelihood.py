@@ -10,10 +10,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from analyzer.cells import by_time, flatten, instants, pieces
+from analyzer.cells import by_time, instants, pieces
 from analyzer.evaluator import Evaluator
 from analyzer.methods.base import Carry, DeclinedError, Method, Visits, require_constant_rates
-from analyzer.methods.tf import TrajectoryFollowing, bounded
+from analyzer.methods.tf import TrajectoryFollowing, bounded, dwell_in
 from analyzer.pilot import correlation_time
 from analyzer.question import Question
 from analyzer.tally import Tally
@@ -108,9 +108,7 @@ class PathWeights(Method):
                 return self._integral(start[rows], slope[rows], elapsed)
 
             cut = pieces(steps, question.times)
-            piece, row, weight = flatten(cut, by_time(steps, cut, integral))
-            run = steps.segments.run[cut.segment]
-            return Visits(run[piece], cut.cell[piece], weight, evaluator.along(steps), row)
+            return dwell_in(steps, cut, by_time(steps, cut, integral), evaluator)
         at = instants(steps, question.times)
         times = question.times[at.cell]
         weight = self._weight(start[at.row] + slope[at.row] * (times - steps.time[at.row]))

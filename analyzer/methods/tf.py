@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from analyzer.cells import Pieces, Weights, by_time, flatten, instants, pieces
+from analyzer.cells import Pieces, Weights, by_time, instants, pieces
 from analyzer.evaluator import MANY_COUNTS, Evaluator
 from analyzer.methods.base import Carry, Method, Visits
+from analyzer.occupancy import occupancy
 from analyzer.question import Question
 from analyzer.tally import Tally
 from schemas.arrays import Array, Floats, Ints
@@ -21,7 +22,7 @@ _INSTANTS_AT_ONCE = 1 << 21
 def bounded(steps: Steps, evaluator: Evaluator, cells: int) -> Iterator[Steps]:
     """Parts of the steps with a bounded number of values, at each step and at each cell."""
     segments, most = steps.segments, max(1, min(evaluator.most_rows, _INSTANTS_AT_ONCE) // cells)
-    rows = np.arange(0, len(steps), evaluator.most_rows)
+    rows = np.arange(0, len(steps), evaluator.most_steps)
     return steps.split(np.union1d(rows, segments.start[segments.step == 0][::most]).tolist())
 
 
@@ -31,6 +32,14 @@ def look(steps: Steps, times: Floats, evaluator: Evaluator) -> Visits:
     table = evaluator.on(evaluator.inputs_at(steps, at.row), times[at.cell])
     count = len(at.row)
     return Visits(steps.segments.run[at.segment], at.cell, np.ones(count), table, np.arange(count))
+
+
+def dwell_in(steps: Steps, cut: Pieces, weights: Weights, evaluator: Evaluator) -> Visits:
+    """The real states in these pieces."""
+    numbered = evaluator.numbered(steps)
+    piece, state, weight = occupancy(numbered, cut, weights)
+    run = steps.segments.run[cut.segment]
+    return Visits(run[piece], cut.cell[piece], weight, evaluator.on(numbered.states), state)
 
 
 class TrajectoryFollowing(Method):
@@ -45,11 +54,7 @@ class TrajectoryFollowing(Method):
         for part in bounded(steps, question.evaluator, question.cells):
             if question.steady:
                 cut = pieces(part, question.times)
-                piece, row, weight = flatten(cut, by_time(part, cut))
-                run = part.segments.run[cut.segment]
-                yield Visits(
-                    run[piece], cut.cell[piece], weight, question.evaluator.along(part), row
-                )
+                yield dwell_in(part, cut, by_time(part, cut), question.evaluator)
             else:
                 yield look(part, question.times, question.evaluator)
 
@@ -62,8 +67,7 @@ class TrajectoryFollowing(Method):
         else:
             for part in bounded(steps, evaluator, question.cells):
                 cut = pieces(part, question.times)
-                weights, inputs = by_time(part, cut), evaluator.inputs(part)
-                tally.integrate(part.segments.run, cut, weights, evaluator.program, inputs)
+                tally.integrate(part, cut, by_time(part, cut), evaluator)
 
     @cached_property
     def _species(self) -> Ints | None:

@@ -24,7 +24,7 @@ def reactive(network: Network) -> dict[str, str]:
     model = network.model
     made = {name for reaction in model.reactions for name in reaction.change}
     reasons = {name: "no reaction makes it" for name in network.names if name not in made}
-    reasons |= dict.fromkeys(names_in(*network.propensities), "a rate depends on it")
+    reasons |= dict.fromkeys(network.driving, "a rate depends on it")
     for reaction in model.reactions:
         reasons |= dict.fromkeys(reaction.reactants, f"it reacts in '{reaction.name}'")
     for event in model.events:
@@ -89,8 +89,7 @@ class VirtualPopulation(Method):
     def add(self, tally: Tally, steps: Steps, carry: Carry) -> None:
         for part in bounded(steps, self._rates, self.cells):
             cut = pieces(part, self._edges)
-            weights, inputs = by_time(part, cut), self._rates.inputs(part)
-            tally.integrate(part.segments.run, cut, weights, self._rates.program, inputs)
+            tally.integrate(part, cut, by_time(part, cut), self._rates)
 
     def sums(self, tally: Tally, followed: Floats) -> Floats:
         question = self.question

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from isal import isal_zlib
-from isal.igzip_lib import IsalError
 
 from schemas.arrays import Array
 from schemas.jit import kernel
@@ -84,7 +83,7 @@ def decode(stored: Array, dtype: np.dtype[np.generic], filters: Filters) -> Arra
     if filters.gzip:
         try:
             data = np.frombuffer(isal_zlib.decompress(data.data), np.uint8)
-        except IsalError as error:
+        except Exception as error:  # isal declares no usable type for its error
             raise ValueError("a chunk does not decompress") from error
     if filters.shuffle:
         data = data.reshape(dtype.itemsize, -1).T.ravel()

@@ -40,7 +40,13 @@ def nearest_species(question: Question) -> list[str]:
             pairs += len(changing)
             causes = names_in(*(network.propensities[j] for j in changing)) & species
             order += sorted(causes.difference(order), key=network.index.__getitem__)
-    return chosen
+    return [name for name in chosen if not question.steady or _can_be_steady(network, name)]
+
+
+def _can_be_steady(network: Network, name: str) -> bool:
+    """Lg has mean zero only if g settles, which a count that nothing pulls back never does."""
+    effect = network.effect({network.index[name]: 1})
+    return bool(effect.min() < 0 < effect.max()) and name in network.driving
 
 
 class Basis:
@@ -55,7 +61,7 @@ class Basis:
         weight = np.concatenate([s.weight for s in samples])
         seen = {name: states[scope.index(network.index[name])] for name in species}
 
-        driving = names_in(*network.propensities)
+        driving = network.driving
         # Counts that a conservation law ties to others add nothing; prefer those that rates use.
         ranked = sorted(species, key=lambda name: name not in driving)
         free = _independent(network, ranked)

@@ -105,12 +105,10 @@ class ControlVariates(Method):
         if self._basis is None:
             return
         for part in bounded(steps, self._generator, self.cells):
-            cut, inputs = pieces(part, self._edges), self._generator.inputs(part)
-            tally.integrate(
-                part.segments.run, cut, by_time(part, cut), self._generator.program, inputs
-            )
+            cut = pieces(part, self._edges)
+            tally.integrate(part, cut, by_time(part, cut), self._generator)
             if not self.question.steady:
-                self._subtract_changes(tally, part, cut, inputs)
+                self._subtract_changes(tally, part, cut, self._generator.inputs(part))
 
     def _subtract_changes(self, tally: Tally, steps: Steps, cut: Pieces, states: Floats) -> None:
         segments, last = steps.segments, states.take(cut.last, axis=1)

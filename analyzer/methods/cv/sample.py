@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.cells import by_time, flatten, pieces
+from analyzer.cells import by_time, pieces
 from analyzer.evaluator import Evaluator
-from analyzer.jump_chain import add_up
+from analyzer.occupancy import add_up, occupancy
 from analyzer.question import Question
 from analyzer.runs import Runs
 from schemas.arrays import Floats, Ints
@@ -45,10 +45,11 @@ def _sample(runs: Runs, evaluator: Evaluator, edges: Floats) -> Sample:
     most = min(_MOST_STATES, _MOST_VALUES // (1 + len(evaluator.indices)))
     keys, weights = [np.empty((1 + len(evaluator.indices), 0))], [np.empty(0)]
     for steps in runs.read(edges[0], edges[-1]):
-        for part in steps.pieces(evaluator.most_rows):
+        for part in steps.pieces(evaluator.most_steps):
             cut = pieces(part, edges)
-            piece, row, weight = flatten(cut, by_time(part, cut))
-            keys.append(np.vstack([cut.cell[piece], evaluator.inputs(part).take(row, axis=1)]))
+            numbered = evaluator.numbered(part)
+            piece, state, weight = occupancy(numbered, cut, by_time(part, cut))
+            keys.append(np.vstack([cut.cell[piece], numbered.states.take(state, axis=1)]))
             weights.append(weight)
             merged, weight = _merge(np.hstack(keys), np.concatenate(weights), 4 * most)
             keys, weights = [merged], [weight]
