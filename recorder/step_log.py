@@ -33,8 +33,8 @@ class StepLog(NamedTuple):
         count = max(256, min(_MOST_SEGMENTS, _MOST_VALUES // max(1, width)))
         columns = [np.empty(count, kind) for kind in [np.int64] * 5 + [np.float64] * 3]
         return StepLog(
-            _untouched(rows, reaction_type(network.model)),
-            _untouched(rows, np.dtype(np.float64)),
+            untouched(rows, reaction_type(network.model)),
+            untouched(rows, np.dtype(np.float64)),
             Segments._make([*columns, np.empty((count, width))]),
             np.zeros(2, np.int64),
         )
@@ -46,7 +46,7 @@ class StepLog(NamedTuple):
         )
 
 
-def _untouched(count: int, dtype: np.dtype[np.generic]) -> Array:
+def untouched(count: int, dtype: np.dtype[np.generic]) -> Array:
     """An array that costs only the pages that are written; NumPy's would ask for huge ones."""
     private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
     return np.frombuffer(mmap.mmap(-1, count * dtype.itemsize, **private), dtype)
