@@ -23,16 +23,24 @@ def show(result: Result, form: str | None, path: Path | None = None) -> None:
     """To the file, or else to standard output."""
     form = form or (path.suffix.lower().lstrip(".") if path else "table")
     if form == "json":
-        text = "[\n" + ",\n".join(map(json.dumps, result.rows)) + "\n]\n"
+        text = (
+            "[\n" + ",\n".join(json.dumps(row, default=_jsonable) for row in result.rows) + "\n]\n"
+        )
     elif form == "csv":
         text = _csv(result)
     else:
         text = table(result, abridged=path is None)
     if path is None:
-        sys.stdout.write(text)
+        encoding = sys.stdout.encoding or "utf-8"
+        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
         return
     with replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8", newline="")
+        draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def _jsonable(cell: object) -> object:
+    """For the arrays and other objects that a user's collector may put in a row."""
+    return cell.tolist() if hasattr(cell, "tolist") else str(cell)
 
 
 def as_text(cell: object) -> object:
