@@ -58,7 +58,11 @@ def load_source(given: str | os.PathLike[str]) -> Source:
     for signature, kind in _BINARY_KINDS.items():
         if data.startswith(signature):
             raise AllstepsError(f"'{path}' is {kind}.")
-    return Source(_tidy(_decode(data)), path)
+    return Source(plain_text(data), path)
+
+
+def plain_text(data: bytes) -> str:
+    return _tidy(_decode(data))
 
 
 def _is_text(given: str) -> bool:
