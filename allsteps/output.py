@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import mmap
+import os
 import sys
 import uuid
 from collections.abc import Collection, Iterator
@@ -11,10 +13,14 @@ from pathlib import Path
 
 from allsteps.results import Result
 from allsteps.table import table
-from schemas.errors import AllstepsError
+from schemas.archive.manifest import MANIFEST
+from schemas.errors import AllstepsError, listing
 from schemas.results import COLUMNS
 
 TABLE_SUFFIXES = (".csv", ".json", ".txt")
+PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+# In the metadata of our plots and reports, so that they can be told from anyone else's files.
+SIGNATURE = "allsteps generated output"
 # The starts of HDF5 and XML files, and a reaction's arrows: archives and models.
 _PRECIOUS = (b"\x89HDF", b"<sbml", b"=>", b"->", b"begin parameters")
 
@@ -27,7 +33,7 @@ def show(result: Result, form: str | None, path: Path | None = None) -> None:
             "[\n" + ",\n".join(json.dumps(row, default=_jsonable) for row in result.rows) + "\n]\n"
         )
     elif form == "csv":
-        text = _csv(result)
+        text = as_csv(result)
     else:
         text = table(result, abridged=path is None)
     if path is None:
@@ -52,7 +58,7 @@ def as_text(cell: object) -> object:
     )
 
 
-def _csv(result: Result) -> str:
+def as_csv(result: Result) -> str:
     stream = io.StringIO()
     columns = list(dict.fromkeys([*COLUMNS, *(name for row in result.rows for name in row)]))
     writer = csv.writer(stream, lineterminator="\n")
@@ -67,18 +73,49 @@ def _csv(result: Result) -> str:
 
 def check_target(path: Path, suffixes: Collection[str]) -> None:
     """An earlier result of the same kind may be replaced, and nothing else."""
-    if not path.parent.is_dir():
-        raise AllstepsError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    if path.is_dir():
-        raise AllstepsError(f"Cannot write {path}: it is a folder. Name a file.")
-    if path.is_file() and path.stat().st_size:
-        suffix = path.suffix.lower()
-        with path.open("rb") as file:
-            start = file.read(1 << 16 if suffix == ".txt" else 4)
-        if suffix not in suffixes or any(mark in start for mark in _PRECIOUS):
+    suffix = path.suffix.lower()
+    with _content(path) as content:
+        start = content[: 1 << 16 if suffix == ".txt" else 4]
+    precious = path.name == MANIFEST or any(mark in start for mark in _PRECIOUS)
+    if start and (suffix not in suffixes or precious):
+        raise AllstepsError(f"{path} holds something else, and is left alone. Choose another name.")
+
+
+def check_plot(path: Path) -> None:
+    check_own(path, PLOT_SUFFIXES, "plot")
+
+
+def check_own(path: Path, suffixes: Collection[str], kind: str, mark: str = SIGNATURE) -> None:
+    """The name must give the format, and a file of that name must bear our mark."""
+    if path.suffix.lower() not in suffixes:
+        raise AllstepsError(
+            f"Cannot write a {kind} to {path}. End its name in one of {listing(suffixes)}."
+        )
+    with _content(path) as content:
+        if len(content) and content.find(mark.encode()) < 0:
             raise AllstepsError(
-                f"{path} holds something else, and is left alone. Choose another name."
+                f"{path} is not an earlier {kind} from this command, and is left alone. "
+                "Choose another name, or delete it."
             )
+
+
+@contextmanager
+def _content(path: Path) -> Iterator[bytes | mmap.mmap]:
+    """What writing to the path would replace, once it is known that it can be written."""
+    try:
+        if not path.parent.is_dir():
+            raise AllstepsError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+        if path.is_dir():
+            raise AllstepsError(f"Cannot write {path}: it is a folder. Name a file.")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise AllstepsError(f"Cannot write {path}: permission is denied. Choose another place.")
+        if not (path.is_file() and path.stat().st_size):
+            yield b""
+            return
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as view:
+            yield view
+    except OSError as error:
+        raise AllstepsError(f"Cannot write {path}: {error.strerror}.") from error
 
 
 @contextmanager

@@ -48,6 +48,13 @@ def analyze(
             help="Write the table here; .csv and .json set --format.",
         ),
     ] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Also draw the result, as .png, .svg or .pdf.")
+    ] = None,
+    report: Annotated[
+        Path | None,
+        Option(metavar="FILE.html", help="Also write a page with plots, cautions and provenance."),
+    ] = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
@@ -57,10 +64,11 @@ def analyze(
     Examples:
       allsteps analyze d.h5 --of S1 --stat mean,fano --burn-in 10
       allsteps analyze d.h5 -c course --of S1 --times 0.1,0.5,1 --format csv
+      allsteps analyze d.h5 -c distribution --of S1 --plot d.png --report d.html
     """
     from allsteps import analysis
-    from allsteps import output as writing
-    from allsteps.workers import open_pool, progress_bar
+    from allsteps.presenting import Targets, present
+    from allsteps.workers import open_pool
 
     asked = analysis.query(
         collector,
@@ -76,8 +84,7 @@ def analyze(
         joint=joint,
         normalize=normalize,
     )
-    if output:
-        writing.check_target(output, writing.TABLE_SUFFIXES)
-    with open_pool(workers, scheduler) as pool, progress_bar(True) as bar:
-        result = analysis.analyze_paths(archives, asked, pool, bar)
-    writing.show(result, format, output)
+    targets = Targets(format, output, plot, report)
+    targets.check()
+    with open_pool(workers, scheduler) as pool:
+        present(archives, collector or [], asked, targets, pool)

@@ -1,0 +1,57 @@
+"""One analysis, delivered in every form that the command asked for."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from allsteps import output
+from allsteps.analysis import Query, analyze_groups, open_groups
+from allsteps.archives import retrying
+from allsteps.messages import messages_heard
+from allsteps.report import Analysis
+from allsteps.workers import progress_bar
+from schemas.errors import AllstepsError, log
+from schemas.parallel import Pool
+
+
+class Targets(NamedTuple):
+    form: str | None
+    table: Path | None
+    plot: Path | None
+    report: Path | None
+
+    def check(self) -> None:
+        if self.table:
+            output.check_target(self.table, output.TABLE_SUFFIXES)
+        if self.plot:
+            output.check_plot(self.plot)
+        if self.report:
+            output.check_own(self.report, (".html", ".htm"), "report")
+        files = [path.resolve() for path in (self.table, self.plot, self.report) if path]
+        if len(set(files)) < len(files):
+            raise AllstepsError("-o, --plot and --report each need a file of their own.")
+
+
+def present(
+    paths: Sequence[Path], collectors: Sequence[str], asked: Query, targets: Targets, pool: Pool
+) -> None:
+    """The table comes first, so that a failure to draw loses no estimate."""
+
+    def analyze() -> Analysis:
+        with messages_heard() as messages, progress_bar(True) as bar:
+            groups = open_groups(paths)
+            result = analyze_groups(groups, asked, pool, bar)
+        return Analysis(groups, collectors, asked, result, messages)
+
+    analysis = retrying(analyze)
+    output.show(analysis.result, targets.form, targets.table)
+    if targets.report:
+        from allsteps.report import page
+
+        page.write(targets.report, analysis, pool)
+        log.info(f"Wrote {targets.report}.")
+    if targets.plot:
+        from allsteps import plotting
+
+        plotting.save(plotting.figure_of(analysis.result), targets.plot)
+        log.info(f"Wrote {targets.plot}.")

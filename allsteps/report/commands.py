@@ -1,0 +1,74 @@
+"""The commands that would give a result again."""
+
+import shlex
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from analyzer.options import Options
+from schemas.archive.catalog import Catalog
+
+
+def record_command(catalog: Catalog) -> str:
+    settings, given = catalog.settings, catalog.settings.given
+    if settings.origins or settings.seed is None:
+        sources = "; ".join(
+            f"{o.runs:,} of " + (f"seed {o.source}" if isinstance(o.source, int) else "a log")
+            for o in settings.origins
+        )
+        return _comment(f"{catalog.path} was packed or imported. Its runs: {sources}.")
+    values = given.get("set")
+    flags: dict[str, Sequence[object]] = {
+        "-o": [_as_argument(catalog.path)],
+        "--t-end": [settings.t_end],
+        "--runs": [catalog.settled],
+        "--seed": [settings.seed],
+        "--set": [f"{k}={v!r}" for k, v in values.items()] if isinstance(values, dict) else [],
+        "--units": [given.get("units")] * (given.get("units") != "auto"),
+        "--system-size": [given.get("system_size")],
+        "--method": [settings.method],
+        "--layout": [settings.layout],
+    }
+    command = _join(["record", _as_argument(given.get("model") or "MODEL")], flags)
+    if given.get("model"):
+        return command
+    return _comment("The model was given as text. Save its source, below, as MODEL.\n") + command
+
+
+def analyze_command(paths: Sequence[Path], collectors: Sequence[str], options: Options) -> str:
+    flags: dict[str, Sequence[object]] = {
+        "-c": collectors,
+        "-m": [",".join(options.methods) or None],
+        "--of": options.of,
+        "--stat": [",".join(options.stats) or None],
+        "--burn-in": [options.burn_in],
+        "--times": [",".join(map(_word, options.times)) or None],
+        "--points": [options.points],
+        "--depth": [options.depth],
+        "--wrt": options.wrt,
+        "--set": [f"{name}={value!r}" for name, value in options.set.items()],
+        "--normalize": [options.normalize] * (options.normalize != "pooled"),
+    }
+    return _join(["analyze", *map(_as_argument, paths), *["--joint"] * options.joint], flags)
+
+
+def _join(start: list[str], flags: dict[str, Sequence[object]]) -> str:
+    def words() -> Iterator[str]:
+        for flag, values in flags.items():
+            for value in values:
+                yield from () if value is None else (flag, _word(value))
+
+    return shlex.join(["allsteps", *start, *words()])
+
+
+def _word(value: object) -> str:
+    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _as_argument(path: object) -> str:
+    """So that it is not taken for a flag."""
+    return "./" * str(path).startswith("-") + str(path)
+
+
+def _comment(text: str) -> str:
+    """Every line of it, since a path may hold a line break and readers paste these into a shell."""
+    return "".join(f"# {line}" for line in text.splitlines(keepends=True))

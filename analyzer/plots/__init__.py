@@ -1,0 +1,1 @@
+"""Figures of results and of single runs. Nothing here touches pyplot or rcParams."""
