@@ -10,8 +10,11 @@ check_not_shadowed()
 if TYPE_CHECKING:
     from allsteps.analysis import analyze
     from allsteps.archives import Archive, open_archive
+    from allsteps.imports import import_runs
     from allsteps.models import Model, load_model
+    from allsteps.plotting import plot
     from allsteps.recordings import record
+    from allsteps.upkeep import pack, verify
     from analyzer.block import Block
     from analyzer.collector import Collector, Context
     from analyzer.ratio import Ratio
@@ -27,9 +30,13 @@ _HOMES = {
     "Model": "allsteps.models",
     "Ratio": "analyzer.ratio",
     "analyze": "allsteps.analysis",
+    "import_runs": "allsteps.imports",
     "load_model": "allsteps.models",
     "open_archive": "allsteps.archives",
+    "pack": "allsteps.upkeep",
+    "plot": "allsteps.plotting",
     "record": "allsteps.recordings",
+    "verify": "allsteps.upkeep",
 }
 
 __all__ = [
@@ -41,9 +48,13 @@ __all__ = [
     "Model",
     "Ratio",
     "analyze",
+    "import_runs",
     "load_model",
     "open_archive",
+    "pack",
+    "plot",
     "record",
+    "verify",
 ]
 
 

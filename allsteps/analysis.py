@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from allsteps import arguments
 from allsteps.archives import retrying
 from allsteps.arguments import Names, Numbers, PathLike, Values
-from allsteps.results import Result
+from allsteps.results import Result, labels_of
 from allsteps.workers import open_pool, progress_bar
 from analyzer.analysis import answer, load_collectors
 from analyzer.collector import Collector
@@ -137,6 +137,9 @@ def analyze_groups(groups: Sequence[Runs], asked: Query, pool: Pool, progress: P
             "parameters": {
                 name: parameters[name] for name in asked.options.wrt if name in parameters
             },
-            "differs": differs,
+            # What follows from other values by a formula is no axis of a sweep.
+            "differs": {n: v for n, v in differs.items() if n not in runs.network.model.formulas},
+            "set": dict(asked.options.set),
+            "labels": labels_of(runs.network.model, (row["observable"] for row in rows)),
         }
     return result

@@ -1,13 +1,11 @@
 """Record in batches until the estimates are precise enough: the one loop through both stages."""
 
-import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 from allsteps.analysis import Query, analyze_groups
+from allsteps.messages import messages_held
 from allsteps.results import Result
 from analyzer.question import observables
 from analyzer.runs import Runs
@@ -50,7 +48,7 @@ class Goal:
         runs = min(cap, _FIRST_RUNS)
         while True:
             session.extend(runs)
-            with _messages_held() as messages:
+            with messages_held() as messages:
                 result = analyze_groups([Runs([session.catalog()])], self.asked, pool, progress)
             result.rows = self._deciding(result.rows)
             # More runs do not cure drift.
@@ -103,19 +101,3 @@ class Goal:
                 f"{worst:.2g}. Repeat the command with a higher --runs to go on."
             )
         return False
-
-
-@contextmanager
-def _messages_held() -> Iterator[list[logging.LogRecord]]:
-    """So that only the last round of analysis has its say."""
-    held: list[logging.LogRecord] = []
-
-    def hold(record: logging.LogRecord) -> bool:
-        held.append(record)
-        return False
-
-    log.addFilter(hold)
-    try:
-        yield held
-    finally:
-        log.removeFilter(hold)

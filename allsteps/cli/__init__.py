@@ -10,8 +10,14 @@ from typing import Annotated
 import typer
 
 from allsteps.cli.analyze import analyze
+from allsteps.cli.export import export
+from allsteps.cli.import_runs import import_runs
 from allsteps.cli.info import info
+from allsteps.cli.pack import pack
+from allsteps.cli.paper import paper
+from allsteps.cli.plot import plot
 from allsteps.cli.record import record
+from allsteps.cli.verify import verify
 from schemas.errors import AllstepsError, log
 
 app = typer.Typer(
@@ -21,8 +27,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (record, analyze, info):
+for command in (record, analyze, plot, info, verify, pack, export, paper):
     app.command()(command)
+app.command("import")(import_runs)
 
 
 def _show_version(wanted: bool) -> None:
