@@ -109,6 +109,8 @@ class ShardWriter:
                     self._write_header(file, runs)
                     self._write_segments(file, source)
                     self._write_cursors(file, unfinished)
+                    # Or HDF5 puts part of the header last, and a truncated file is past salvage.
+                    file.flush()
                     for rows in self._write_steps(file, source, workers):
                         sink.check()
                         on_rows(rows)
