@@ -6,13 +6,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
 from allsteps import arguments
 from allsteps.arguments import PathLike
 from allsteps.models import Model
 from allsteps.results import Result
-from schemas.archive.catalog import Catalog
-from schemas.archive.format import FORMAT_VERSION
+from schemas.archive.catalog import Catalog, recording_of
+from schemas.archive.format import FULL_COLUMNS
 from schemas.archive.shard import ReplacedError
+from schemas.arrays import Array
+from schemas.errors import AllstepsError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,9 +30,9 @@ class Archive:
     def __init__(
         self, path: Path, result: Result | None = None, converged: bool | None = None
     ) -> None:
-        self._catalog = catalog = retrying(lambda: Catalog.open(path))
+        self._catalog = catalog = Catalog.open(path)
         self._result = result
-        self.path = path
+        self.path, self._place = path, path.absolute()
         self.model = Model(catalog.model, catalog.settings.given)
         #: The runs that analysis uses, and the steps in them.
         self.runs, self.steps = catalog.settled, catalog.runs(0, catalog.settled).steps
@@ -52,6 +56,47 @@ class Archive:
             f"{self.steps:,} steps, {self.layout}, seed {self.seed}>"
         )
 
+    def run(self, index: int, *, virtual: bool = False) -> pd.DataFrame:
+        """One run, with a row for each stay in a state.
+
+        The columns are `time`, each species, `dwell`, `reaction`, `uniform` and each `rate(NAME)`.
+        `virtual` adds `virtual(NAME)`, the virtual population of each inert product.
+        """
+        import pandas as pd
+
+        from allsteps.trajectory import frames
+
+        return self._read_run(index, lambda run: pd.concat(frames(run, virtual), ignore_index=True))
+
+    def arrays(self, index: int) -> dict[str, Array]:
+        """One run's columns as a collector's `Block` has them, whatever the layout."""
+
+        def read(run: Catalog) -> dict[str, Array]:
+            blocks = list(run.read())
+            columns = {n: np.concatenate([getattr(b, n) for b in blocks]) for n in FULL_COLUMNS}
+            return columns | {"reaction": columns["reaction"].astype(np.int64)}
+
+        return self._read_run(index, read)
+
+    def _export(self, index: int, path: Path, virtual: bool) -> None:
+        from allsteps.trajectory import frames, write_csv
+
+        self._read_run(index, lambda run: write_csv(frames(run, virtual), path))
+
+    def _read_run(self, index: int, read: Callable[[Catalog], T]) -> T:
+        if not 0 <= (index := arguments.whole(index, "--run")) < self.runs:
+            choice = f"from 0 to {self.runs - 1}" if self.runs else "once a batch has finished"
+            raise AllstepsError(f"{self.path} has no run {index}. Choose one {choice}.")
+        try:
+            return read(self._catalog.runs(index, index + 1))
+        except ReplacedError:
+            # Packing or extending moves a run, and leaves it the same.
+            now = Catalog.open(self._place)
+            same = recording_of(now.shards[0]) == recording_of(self._catalog.shards[0])
+            if not same or index >= now.settled:
+                raise
+            return read(now.runs(index, index + 1))
+
     def info(self) -> dict[str, Any]:
         """What `allsteps info ARCHIVE --format json` prints."""
         catalog = self._catalog
@@ -63,6 +108,7 @@ class Archive:
             "requested_runs": catalog.requested,
             "complete": self.runs == catalog.requested,
             "failure": (catalog.manifest and catalog.manifest.failure) or None,
+            "cautions": catalog.settings.cautions,
             "steps": self.steps,
             "t_end": self.t_end,
             "seed": self.seed,
@@ -71,7 +117,7 @@ class Archive:
             "layout": self.layout,
             "shards": len(catalog.shards),
             "bytes": sum(shard.size for shard in catalog.shards),
-            "format_version": FORMAT_VERSION,
+            "format_version": max(shard.version for shard in catalog.shards),
             "software": catalog.shards[0].software,
         }
 

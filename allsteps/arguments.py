@@ -19,6 +19,13 @@ def path(given: PathLike) -> Path:
     return Path(given).expanduser()
 
 
+def paths(given: PathLike | Iterable[PathLike], kind: str = "archive") -> list[Path]:
+    several = [given] if isinstance(given, str | os.PathLike) else list(given)
+    if not several:
+        raise AllstepsError(f"Name at least one {kind}.")
+    return [path(one) for one in several]
+
+
 def names(given: Names) -> tuple[str, ...]:
     """One or several strings, each cut at any commas outside parentheses."""
     found: list[str] = []

@@ -158,7 +158,7 @@ def _pickle(value: object) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _users_modules(base: type) -> Iterator[ModuleType]:
+def _users_modules(base: Any) -> Iterator[ModuleType]:
     """Those that define collectors and are neither ours nor installed."""
     for kind in base.__subclasses__():
         yield from _users_modules(kind)

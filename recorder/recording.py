@@ -4,9 +4,10 @@ import math
 import secrets
 import shutil
 from collections.abc import Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
 
@@ -15,7 +16,7 @@ from recorder.faults import RunError
 from recorder.methods import choose_method
 from recorder.philox import MAX_RUNS
 from recorder.shard_writer import ShardWriter
-from recorder.store import Store
+from recorder.store import Store, draft_in
 from recorder.worker import Outcome, Worker
 from schemas.archive.catalog import Catalog
 from schemas.archive.format import LAYOUTS, Cursors, Settings, row_bytes
@@ -29,6 +30,9 @@ DEFAULT_MAX_STEPS = 100_000_000
 _WIDEST_FULL_ROW = 1024
 # The size on disk is projected from whole runs, or else from this many steps.
 _STEPS_TO_PROJECT_FROM = 1 << 24
+_LARGE_BYTES = 1e9
+# How long an interrupted recording waits for its workers, which on a cluster may be gone.
+_PARTING_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -45,14 +49,33 @@ class Request:
     given: dict[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not 0 < self.t_end < math.inf:
-            raise AllstepsError(f"--t-end must be a positive number, not {self.t_end}.")
-        if self.seed is not None and not 0 <= self.seed < 2**64:
-            raise AllstepsError(f"--seed must be from 0 to 2^64 - 1, not {self.seed}.")
-        if self.layout is not None and self.layout not in LAYOUTS:
-            raise unknown("layout", self.layout, LAYOUTS)
+        check_t_end(self.t_end)
+        check_seed(self.seed)
+        check_layout(self.layout)
         if self.max_steps < 1:
             raise AllstepsError(f"--max-steps must be at least 1, not {self.max_steps}.")
+
+
+def check_t_end(t_end: float) -> None:
+    if not 0 < t_end < math.inf:
+        raise AllstepsError(f"--t-end must be a positive number, not {t_end}.")
+
+
+def check_seed(seed: int | None) -> None:
+    if seed is not None and not 0 <= seed < 2**64:
+        raise AllstepsError(f"--seed must be from 0 to 2^64 - 1, not {seed}.")
+
+
+def check_layout(layout: str | None) -> None:
+    if layout is not None and layout not in LAYOUTS:
+        raise unknown("layout", layout, LAYOUTS)
+
+
+def default_layout(model: Model) -> str:
+    if (size := row_bytes(model, "full")) <= _WIDEST_FULL_ROW:
+        return "full"
+    log.info(f"Using --layout compact, since a full step would take {size:,} bytes.")
+    return "compact"
 
 
 def check_runs(runs: int) -> None:
@@ -69,6 +92,8 @@ def recording(
     method = choose_method(request.method, network)
     store = Store(output)
     with store.locked(request.overwrite):
+        if request.overwrite:
+            store.discard()
         found = store.existing()
         settings = _settle_settings(request, method, found)
         session = Recording(request, network, settings, store, found, pool, progress)
@@ -78,6 +103,11 @@ def recording(
 
 def _settle_settings(request: Request, method: str, found: list[Catalog]) -> Settings:
     seed, layout = request.seed, request.layout
+    if mixed := next((catalog for catalog in found if catalog.settings.origins), None):
+        raise AllstepsError(
+            f"{mixed.path} holds runs that were merged, salvaged or imported, so it cannot be "
+            "continued. Record to another output with a new --seed; 'allsteps pack' merges the two."
+        )
     if found:
         seed = found[0].settings.seed if seed is None else seed
         layout = layout or found[0].settings.layout
@@ -85,17 +115,12 @@ def _settle_settings(request: Request, method: str, found: list[Catalog]) -> Set
     elif seed is None:
         seed = secrets.randbits(48)
         log.info(f"The seed is {seed}.")
-    if layout is None:
-        size = row_bytes(request.model, "full")
-        layout = "full" if size <= _WIDEST_FULL_ROW else "compact"
-        if layout == "compact":
-            log.info(f"Using --layout compact, since a full step would take {size:,} bytes.")
+    layout = layout or default_layout(request.model)
     settings = Settings(float(request.t_end), seed, method, layout, given=request.given)
     for catalog in found:
         unlike = [
             *model_differences(catalog.model, request.model),
             *catalog.settings.differences(settings, ["t_end", "seed", "method", "layout"]),
-            *(["runs that were merged or imported"] if catalog.settings.origins else []),
         ]
         if unlike:
             raise AllstepsError(
@@ -103,6 +128,15 @@ def _settle_settings(request: Request, method: str, found: list[Catalog]) -> Set
                 "Choose another output, or pass --overwrite to replace it."
             )
     return settings
+
+
+class NoSpaceError(AllstepsError):
+    """The recording is projected not to fit."""
+
+
+def _record_batch(worker: Worker, folder: Path, cursors: Cursors, requested: int) -> Outcome:
+    # Named here, since a cluster repeats the task of a worker that died with its draft half done.
+    return worker(cursors, draft_in(folder), requested)
 
 
 class Recording:
@@ -130,7 +164,7 @@ class Recording:
         self._worker = Worker(network, settings, layout, request.max_steps)
         self._backlog = Backlog(self._worker, base)
         self._said: set[str] = set()
-        self._step_bytes = 0.0
+        self._step_bytes, self._projections = 0.0, 0
         self._begun = False
 
     @property
@@ -146,6 +180,7 @@ class Recording:
         store, backlog = self._store, self._backlog
         if runs <= backlog.settled and self._base and self._base.path != store.folder:
             return
+        fresh = not self._begun and not self._base
         if not self._begun:
             store.begin(self._final_writer.settings.layout, self._base)
             self._begun = True
@@ -157,7 +192,12 @@ class Recording:
             store.manifest.failed_run, store.manifest.failure = error.run, str(error)
             store.save()
             raise
-        store.manifest.settled = backlog.settled
+        except NoSpaceError:
+            if fresh and self._projections == 1:
+                # Little is lost, and what was kept would bar the command with other settings.
+                store.discard()
+            raise
+        store.manifest.settle(backlog.settled)
         store.save()
 
     def finish(self) -> None:
@@ -171,13 +211,11 @@ class Recording:
         backlog, pool, on_progress = self._backlog, self._pool, self._progress("recording")
         running: dict[Future[Outcome], Cursors] = {}
         finished: SimpleQueue[Future[Outcome]] = SimpleQueue()
-        submit = pool.share(self._worker)
+        submit = pool.share(partial(_record_batch, self._worker, self._store.folder.absolute()))
         try:
             while True:
-                while len(running) < pool.workers and (
-                    cursors := backlog.take(pool.workers - len(running))
-                ):
-                    future = submit(cursors, self._store.draft(), backlog.requested)
+                while (idle := pool.workers - len(running)) > 0 and (cursors := backlog.take(idle)):
+                    future = submit(cursors, backlog.requested)
                     running[future] = cursors
                     future.add_done_callback(finished.put)
                 if not running:
@@ -185,20 +223,19 @@ class Recording:
                 future = finished.get()
                 given, outcome = running.pop(future), future.result()
                 backlog.give_back(given, outcome)
-                self._store.manifest.settled = backlog.settled
-                self._keep(outcome)
+                self._keep(outcome, backlog.settled)
                 on_progress(backlog.runs_done / backlog.requested)
                 self._check_space()
         finally:
             # On any interruption, keep what the other workers have done.
             self._worker.stop.set()
-            for future in running:
+            for future in wait(running, _PARTING_SECONDS).done:
                 with suppress(Exception):
                     self._keep(future.result())
             self._worker.stop.clear()
 
-    def _keep(self, outcome: Outcome) -> None:
-        self._store.commit(outcome.draft, outcome.runs)
+    def _keep(self, outcome: Outcome, settled: int | None = None) -> None:
+        self._store.commit(outcome.draft, outcome.runs, settled)
         for caution in outcome.cautions:
             if caution not in self._said:
                 self._said.add(caution)
@@ -211,25 +248,26 @@ class Recording:
             return
         per_run = min(backlog.steps / max(backlog.runs_done, 1e-300), self._worker.max_steps)
         steps = per_run * backlog.requested
-        if steps < _STEPS_TO_PROJECT_FROM:
+        layout, compact = self._final_writer.settings.layout, row_bytes(model, "compact")
+        free = shutil.disk_usage(self._store.folder).free
+        if steps * (row_bytes(model, layout) + compact) < min(free, _LARGE_BYTES):
             return
-        compact, first_time = row_bytes(model, "compact"), not self._step_bytes
-        if first_time:
+        self._projections += 1
+        if self._projections == 1:
             self._step_bytes = self._final_writer.bytes_per_step(self.catalog())
         size, to_come = steps * self._step_bytes, steps - backlog.steps
         needed = size + to_come * compact if self._store.single else to_come * self._step_bytes
-        free = shutil.disk_usage(self._store.folder).free
         if needed > free:
-            smaller = f"--layout compact (about {_gigabytes(steps * compact)}), "
-            raise AllstepsError(
-                f"The recording needs about {_gigabytes(needed)} more, for {steps:.2g} steps, and "
-                f"the disk has {_gigabytes(free)} free. Use "
-                f"{smaller if self._final_writer.settings.layout == 'full' else ''}"
+            smaller = f"--layout compact (about {_size(steps * compact)}), "
+            raise NoSpaceError(
+                f"The recording needs about {_size(needed)} more, for {steps:.2g} steps, and "
+                f"the disk has {_size(free)} free. Use "
+                f"{smaller if layout == 'full' else ''}"
                 "fewer --runs, a lower --t-end or another disk."
             )
-        if first_time and size > 1e9:
-            log.info(f"The archive will take about {_gigabytes(size)}, for {steps:.2g} steps.")
+        if self._projections == 1 and size > _LARGE_BYTES:
+            log.info(f"The archive will take about {_size(size)}, for {steps:.2g} steps.")
 
 
-def _gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.2f} GB"
+def _size(size: float) -> str:
+    return f"{size / 1e9:,.2f} GB" if size >= 1e8 else f"{size / 1e6:.1f} MB"

@@ -8,8 +8,9 @@ archive grows in a folder beside it, which is packed and then removed.
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -33,7 +34,10 @@ class Store:
 
     @contextmanager
     def locked(self, overwrite: bool) -> Iterator[None]:
-        """Take the output for this process. Errors of the file system become clear messages."""
+        """Take the output for this process. Errors of the file system become clear messages.
+
+        With `overwrite`, what it holds need not be readable.
+        """
         try:
             self._check_is_ours(overwrite)
             created = not self.folder.exists()
@@ -41,8 +45,6 @@ class Store:
             with FileLock(self.folder / _LOCK, timeout=0):
                 try:
                     self._delete(_DRAFTS)
-                    if overwrite:
-                        self._discard()
                     yield
                 finally:
                     self._delete(_DRAFTS)
@@ -55,20 +57,21 @@ class Store:
         except OSError as error:
             raise AllstepsError(
                 f"Cannot write {self.path}: {error.strerror or error}. Once that is put right, "
-                "repeat the command: it goes on from what was saved."
+                "repeat the command: what was saved is intact."
             ) from error
 
     def _check_is_ours(self, overwrite: bool) -> None:
         if self.folder.is_dir():
             ours = (MANIFEST, SHARDS, _DRAFTS, _LOCK)
             others = [p for p in self.folder.iterdir() if not any(map(p.match, ours))]
-            if others and not any(self.folder.glob(SHARDS)) and not self._has_manifest():
+            if others and not any(self.folder.glob(SHARDS)) and not Manifest.read(self.folder):
                 raise AllstepsError(
                     f"The folder {self.folder} holds other files, such as {others[0].name}. "
                     "Choose a new or empty folder."
                 )
             if not overwrite or not any(self.folder.glob(SHARDS)):
-                self._has_manifest()
+                # Raises if it is another program's, or damaged.
+                Manifest.read(self.folder)
         elif self.folder.exists():
             raise AllstepsError(
                 f"{self.folder} is a file, and the archive needs that name for a folder. Choose "
@@ -77,8 +80,14 @@ class Store:
         if self.single and self.path.is_dir():
             raise AllstepsError(f"{self.path} is a folder. Choose another name for the file.")
 
-    def _has_manifest(self) -> bool:
-        return Manifest.read(self.folder) is not None
+    def _has_shards(self) -> bool:
+        manifest = Manifest.read(self.folder)
+        return bool(manifest.shards) if manifest else any(self.folder.glob(SHARDS))
+
+    @property
+    def occupied(self) -> bool:
+        file = self.single and self.path.exists() and self.path.stat().st_size > 0
+        return file or self._has_shards()
 
     def existing(self) -> list[Catalog]:
         """What is here already: the finished file, the folder, or both, in that order."""
@@ -91,8 +100,7 @@ class Store:
                     f"{self.path} exists and is not an allsteps archive. Choose another name, or "
                     "pass --overwrite to replace it."
                 ) from None
-        manifest = Manifest.read(self.folder)
-        if manifest.shards if manifest else any(self.folder.glob(SHARDS)):
+        if self._has_shards():
             found.append(Catalog.open(self.folder))
         return found
 
@@ -106,8 +114,10 @@ class Store:
         if base is None:
             return
         self.manifest.runs, self.manifest.settled = base.requested, base.settled
+        if earlier := base.manifest:
+            self.manifest.failed_run, self.manifest.failure = earlier.failed_run, earlier.failure
         for shard in base.shards:
-            runs = [int(shard.segments.run.min()), int(shard.segments.run.max())]
+            runs = [int(shard.runs[0]), int(shard.runs[-1])]
             if base.path == self.folder:
                 self.manifest.shards[shard.path.name] = runs
             else:
@@ -122,20 +132,37 @@ class Store:
         return draft
 
     def draft(self) -> Path:
-        return self.folder.absolute() / f"{uuid.uuid4().hex}.draft"
+        return draft_in(self.folder)
 
-    def commit(self, draft: Path, runs: list[int]) -> None:
+    def commit(self, draft: Path, runs: list[int], settled: int | None = None) -> None:
         """Make a synced file a shard, holding steps of the first to the last of `runs`."""
-        number = len(self.manifest.shards)
-        while (name := f"shard-{number:06d}.h5") in self.manifest.shards:
-            number += 1
+        name = next(n for n in _names(len(self.manifest.shards)) if n not in self.manifest.shards)
         _rename(draft, self.folder / name)
         self.manifest.shards[name] = runs
+        # Only now, so that no interruption can leave runs counted whose shard is not listed.
+        if settled is not None:
+            self.manifest.settle(settled)
         self.save()
+
+    def replace(self, drafts: Sequence[tuple[Path, list[int]]], layout: str) -> None:
+        """Make synced files, each with its first and last run, the whole archive in one step."""
+        if self.single:
+            return self.publish(drafts[0][0])
+        old, runs = set(self.folder.glob(SHARDS)), drafts[-1][1][1] + 1
+        if not old:
+            self.save()
+        self.manifest = Manifest(layout, runs, runs)
+        free = (name for name in _names(0) if self.folder / name not in old)
+        for (draft, held), name in zip(drafts, free, strict=False):
+            _rename(draft, self.folder / name)
+            self.manifest.shards[name] = held
+        self.save()
+        for path in old:
+            path.unlink()
 
     def save(self) -> None:
         draft = self.draft()
-        draft.write_text(self.manifest.to_json())
+        draft.write_text(self.manifest.to_json(), encoding="ascii")
         _sync(draft)
         _rename(draft, self.folder / MANIFEST)
 
@@ -161,14 +188,14 @@ class Store:
         _rename(draft, self.path)
         self.empty_folder()
 
-    def _discard(self) -> None:
+    def discard(self) -> None:
         self.empty_folder()
         if self.single:
             self.path.unlink(missing_ok=True)
 
     def empty_folder(self) -> None:
         # The shards are disowned in one step, so that dying now leaves nothing that looks damaged.
-        if any(self.folder.glob(SHARDS)):
+        if any(self.folder.glob(SHARDS)) or (self.folder / MANIFEST).exists():
             self.manifest = Manifest(self.manifest.layout)
             self.save()
             self._delete(SHARDS)
@@ -182,6 +209,14 @@ class Store:
     def _delete(self, pattern: str) -> None:
         for path in self.folder.glob(pattern):
             path.unlink(missing_ok=True)
+
+
+def draft_in(folder: Path) -> Path:
+    return folder.absolute() / f"{uuid.uuid4().hex}.draft"
+
+
+def _names(first: int) -> Iterator[str]:
+    return (f"shard-{number:06d}.h5" for number in count(first))
 
 
 def _sync(path: Path) -> None:

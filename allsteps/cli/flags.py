@@ -70,4 +70,13 @@ Units = Annotated[
 SystemSize = Annotated[
     float | None, Option(metavar="N", help="Rescale to N molecules for each unit of amount.")
 ]
+OutputArchive = Annotated[
+    str,
+    Option(
+        "--output",
+        "-o",
+        metavar="ARCHIVE",
+        help="A name ending in .h5 gives one file; any other, a folder.",
+    ),
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what the output holds.")]

@@ -12,15 +12,7 @@ def record(
     model: Annotated[
         str, Argument(help="An SBML, Antimony or BioNetGen .net file, or a bundled example's name.")
     ],
-    output: Annotated[
-        str,
-        Option(
-            "--output",
-            "-o",
-            metavar="ARCHIVE",
-            help="A name ending in .h5 gives one file; any other, a folder.",
-        ),
-    ],
+    output: flags.OutputArchive,
     t_end: Annotated[float, Option(metavar="T", help="The time that each run ends at.")],
     runs: Annotated[
         float | None,

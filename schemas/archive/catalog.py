@@ -12,9 +12,9 @@ from typing import Protocol
 
 import numpy as np
 
-from schemas.archive.format import END, Segments, reaction_type
-from schemas.archive.manifest import SHARDS, Manifest, parts_folder
-from schemas.archive.shard import NotAnArchiveError, ReplacedError, Shard, damage, run_range
+from schemas.archive.format import CONTINUES, END, Segments, reaction_type
+from schemas.archive.manifest import MANIFEST, SHARDS, Manifest, parts_folder
+from schemas.archive.shard import NotAnArchiveError, Shard, damage, run_range
 from schemas.arrays import Array, Bools, Floats, Ints
 from schemas.errors import AllstepsError, DamageError
 from schemas.network import Network
@@ -54,8 +54,7 @@ class Catalog:
         if manifest:
             self.settings = replace(first.settings, layout=manifest.layout)
         for shard in shards:
-            unlike = shard.settings.differences(first.settings, ["t_end", "seed", "method"])
-            if shard.model_digest != first.model_digest or any(unlike):
+            if recording_of(shard) != recording_of(first):
                 raise DamageError(
                     f"{shard.path} and {first.path} come from different recordings. "
                     "Move the one that does not belong."
@@ -73,10 +72,19 @@ class Catalog:
     @staticmethod
     def open(path: Path) -> Catalog:
         """The archive at `path`, checked for missing and repeated steps."""
-        if not path.exists() and parts_folder(path).is_dir():
-            path = parts_folder(path)
-        if not path.exists():
-            raise AllstepsError(f"No such archive: {path}. Make one with 'allsteps record'.")
+        while True:
+            before = _stamp(path)
+            try:
+                return Catalog._open(locate(path))
+            except (AllstepsError, OSError) as error:
+                # A recorder that packs its shards meanwhile makes them look lost.
+                if _stamp(path) == before:
+                    if isinstance(error, AllstepsError):
+                        raise
+                    raise AllstepsError(f"Cannot read {path}: {error.strerror}.") from error
+
+    @staticmethod
+    def _open(path: Path) -> Catalog:
         if path.is_dir():
             manifest = Manifest.read(path)
             catalog = Catalog(path, _folder_shards(path, manifest), manifest)
@@ -87,7 +95,10 @@ class Catalog:
 
     def _check(self) -> None:
         broken = self.table.run[~self.follows]
-        lost = np.setdiff1d(np.arange(self.settled), self.finished, assume_unique=True)
+        expected = np.arange(min(self.settled, int(self.table.run[-1]) + 2))
+        lost = np.setdiff1d(expected, self.finished)
+        if len(expected) < self.settled:
+            lost = np.append(lost, self.settled - 1)
         if len(runs := np.union1d(broken, lost)):
             raise DamageError(
                 f"{self.path} lacks or repeats steps of {run_range(runs[0], runs[-1])}. If it is "
@@ -131,6 +142,11 @@ class Catalog:
         """The shards that hold these segments."""
         return [self.shards[i] for i in np.unique(self._shard[rows])]
 
+    def in_shard(self, number: int) -> Catalog:
+        """The segments that one shard holds, in the order of its rows."""
+        rows = np.flatnonzero(self._shard == number)
+        return self.select(rows[np.argsort(self._place[rows])])
+
     @cached_property
     def bounds(self) -> Ints:
         return np.concatenate([[0], np.cumsum(self.table.stop - self.table.start)])
@@ -163,11 +179,19 @@ class Catalog:
             fired = reaction[start - low : stop - low]
             shard.read("steps/reaction", row, fired)
             shard.read("steps/dwell", row, dwell[start - low : stop - low])
-            # Kernels index with these unchecked.
-            if fired.min() < -2 or fired.max() >= len(self.model.reactions):
-                runs = run_range(self.table.run[a], self.table.run[b - 1])
-                raise damage(shard.path, runs, "it names a reaction that the model lacks")
+            self._check_codes(shard, fired, start, a, b)
         return reaction, dwell
+
+    def _check_codes(self, shard: Shard, fired: Array, start: int, low: int, high: int) -> None:
+        """Kernels index with the codes unchecked. These begin at row `start`, in segment `low`."""
+        last = self.bounds[low + 1 : high + 1] - 1 - start
+        last = last[last < len(fired)]
+        wrong = last[np.minimum(fired[last], CONTINUES) != self.table.ending[low:high][: len(last)]]
+        if fired.min() < -2 or fired.max() >= len(self.model.reactions):
+            wrong = np.flatnonzero((fired < -2) | (fired >= len(self.model.reactions)))
+        if len(wrong):
+            runs = self.table.run[np.searchsorted(self.bounds, start + wrong, side="right") - 1]
+            raise damage(shard.path, np.unique(runs), "a step names no possible reaction")
 
     def read(self) -> Iterator[Steps]:
         """Every step in order, a bounded number at a time."""
@@ -182,13 +206,40 @@ class Catalog:
             low = high
 
 
+def recording_of(shard: Shard) -> tuple[object, ...]:
+    """What all the shards of one archive have in common."""
+    settings = shard.settings
+    return shard.model_digest, settings.t_end, settings.seed, settings.method, settings.origins
+
+
+def locate(path: Path) -> Path:
+    """The archive's file or folder. Until a single file is packed, that is its folder of parts."""
+    if path.exists():
+        return path
+    if parts_folder(path).is_dir():
+        return parts_folder(path)
+    raise AllstepsError(f"No such archive: {path}. Make one with 'allsteps record'.")
+
+
+def _stamp(path: Path) -> list[tuple[int, int] | None]:
+    """Changes whenever a writer changes what the archive is made of."""
+    stamps: list[tuple[int, int] | None] = []
+    for file in (path, path / MANIFEST, parts_folder(path) / MANIFEST):
+        try:
+            status = file.stat()
+            stamps.append((status.st_ino, status.st_mtime_ns) if file.is_file() else None)
+        except OSError:
+            stamps.append(None)
+    return stamps
+
+
 def _folder_shards(folder: Path, manifest: Manifest | None) -> list[Shard]:
     if manifest is None:
-        listed = {path.name: "" for path in sorted(folder.glob(SHARDS))}
+        listed = {path.name: range(0) for path in sorted(folder.glob(SHARDS))}
         if not listed:
             raise NotAnArchiveError(f"{folder} is not an archive: it holds no shards.")
     else:
-        listed = {name: run_range(*runs) for name, runs in manifest.shards.items()}
+        listed = {name: manifest.runs_of(name) for name in manifest.shards}
         if not listed:
             raise AllstepsError(manifest.failure or f"{folder} holds no runs yet. Try again later.")
     shards = []
@@ -196,7 +247,5 @@ def _folder_shards(folder: Path, manifest: Manifest | None) -> list[Shard]:
         try:
             shards.append(Shard(folder / name, runs))
         except FileNotFoundError:
-            if not folder.exists():
-                raise ReplacedError(f"{folder} was packed while being read. Try again.") from None
             raise damage(folder / name, runs, "the file is missing") from None
     return shards

@@ -58,6 +58,12 @@ class Settings:
     # The model argument and reader options as they were given. The stored model includes them.
     given: dict[str, object] = field(default_factory=dict)
 
+    @property
+    def cautions(self) -> list[str]:
+        """Why the runs may be no fair sample, which whoever uses them must be told."""
+        listed = self.given.get("cautions")
+        return [str(caution) for caution in listed] if isinstance(listed, list) else []
+
     def to_json(self) -> str:
         return json.dumps(asdict(self), allow_nan=False)
 

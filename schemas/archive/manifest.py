@@ -10,7 +10,7 @@ from typing import Any
 
 from schemas.archive.format import FORMAT, FORMAT_VERSION
 from schemas.archive.shard import NotAnArchiveError, check_version
-from schemas.errors import DamageError
+from schemas.errors import AllstepsError, DamageError
 
 MANIFEST = "manifest.json"
 SHARDS = "shard-*.h5"
@@ -28,6 +28,16 @@ class Manifest:
     # Each file's name: the first and last run that it holds steps of.
     shards: dict[str, list[int]] = field(default_factory=dict)
 
+    def settle(self, runs: int) -> None:
+        self.settled = runs
+        # A failure stands until that run is finished, or is no longer asked for.
+        if self.failed_run is not None and (runs > self.failed_run or runs >= self.runs):
+            self.failed_run, self.failure = None, ""
+
+    def runs_of(self, name: str) -> range:
+        first, last = self.shards[name]
+        return range(first, last + 1)
+
     def to_json(self) -> str:
         fields = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
         return json.dumps(fields | {"sha256": _digest(fields)}) + "\n"
@@ -39,6 +49,8 @@ class Manifest:
             fields = json.loads(path.read_bytes())
         except FileNotFoundError:
             return None
+        except OSError as error:
+            raise AllstepsError(f"Cannot read {path}: {error.strerror}.") from None
         except ValueError:
             fields = {}
         if not isinstance(fields, dict) or fields.get("format") != FORMAT:
@@ -58,7 +70,7 @@ class Manifest:
 
 def parts_folder(path: Path) -> Path:
     """Where a single-file archive keeps its shards until they are packed."""
-    return path.with_name(path.name + ".parts")
+    return path.parent / f"{path.name}.parts"
 
 
 def _digest(fields: dict[str, Any]) -> str:

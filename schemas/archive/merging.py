@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
+
 from schemas.archive.catalog import Catalog
 from schemas.archive.format import Origin
+from schemas.arrays import Ints
 from schemas.errors import AllstepsError
 from schemas.model_json import model_differences
 
@@ -17,6 +20,19 @@ def differences(a: Catalog, b: Catalog) -> list[str]:
 def origins(catalog: Catalog) -> tuple[Origin, ...]:
     settings = catalog.settings
     return settings.origins or (Origin(settings.seed or 0, 0, catalog.settled),)
+
+
+def origins_of(catalog: Catalog, runs: Ints) -> list[Origin]:
+    """Where these runs, in increasing order, came from."""
+    whole = origins(catalog)
+    starts = np.cumsum([0, *(origin.runs for origin in whole)])
+    which = np.searchsorted(starts, runs, side="right") - 1
+    cuts = np.flatnonzero((np.diff(runs) != 1) | (np.diff(which) != 0)) + 1
+    found = []
+    for a, b in pairwise([0, *cuts.tolist(), len(runs)]):
+        source, first, _ = whole[which[a]]
+        found.append(Origin(source, first + int(runs[a] - starts[which[a]]), b - a))
+    return found
 
 
 def check_distinct(catalogs: Sequence[Catalog]) -> None:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +13,8 @@ import h5py
 import numpy as np
 
 from schemas.archive.chunks import Filters, decode
-from schemas.archive.format import FORMAT, FORMAT_VERSION, Cursors, Segments, Settings
-from schemas.arrays import Array, Floats
+from schemas.archive.format import EVENT, FORMAT, FORMAT_VERSION, Cursors, Segments, Settings
+from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError, DamageError
 from schemas.model import Model
 from schemas.model_json import model_from_json
@@ -32,6 +32,12 @@ class ReplacedError(AllstepsError):
     """A recorder packed or extended the archive while it was being read."""
 
 
+class ShardDamageError(DamageError):
+    """Damage in one file. `runs` are those that it spoils, in order, as far as they are known."""
+
+    runs: Sequence[int] | Ints = ()
+
+
 class _Dataset(NamedTuple):
     """Where the chunks of a dataset lie, so that they can be read without HDF5."""
 
@@ -43,15 +49,20 @@ class _Dataset(NamedTuple):
 
 
 class Shard:
-    """A shard's header and segment table, and its rows on demand. It keeps no file open."""
+    """A shard's header and segment table, and its rows on demand. It keeps no file open.
 
-    def __init__(self, path: Path, runs_hint: str = "") -> None:
-        self.path = path
-        self._runs = runs_hint
+    `runs` are those that it should hold. With `any_length`, a file that is cut short opens too.
+    """
+
+    def __init__(self, path: Path, runs: Sequence[int] = (), any_length: bool = False) -> None:
+        self.path, self._any_length = path, any_length
+        # The working folder may change, and is another on a cluster's workers.
+        self._place = path.absolute()
+        self.runs: Sequence[int] | Ints = runs
         self._identity = _identity(path.stat())
         self.size = self._identity[0]
         with self.open() as file:
-            _check_format(file, path)
+            self.version = _check_format(file, path)
             self.settings = Settings.from_json(file.attrs["settings"])
             self.software: dict[str, str] = json.loads(file.attrs["software"])
             self.model_digest = bytes(file.attrs["model_sha256"])
@@ -68,26 +79,27 @@ class Shard:
             table = [file["segments"][name][:] for name in Segments._fields[:-1]]
             # Without `values`, which can be large: see `first_values`.
             self.segments = Segments._make([*table, np.empty((len(table[0]), 0))])
-        self._runs = run_range(int(self.segments.run.min()), int(self.segments.run.max()))
+            _check_table(self.segments, self._datasets["steps/dwell"].shape[0])
+        self.runs = np.unique(self.segments.run)
 
     @contextmanager
     def open(self) -> Iterator[Any]:
         """The file in h5py. Whatever goes wrong inside is reported as damage."""
         # Through a file object, HDF5 takes no lock and shares no state with the user's own h5py.
         with self._stream() as stream:
-            if stream.read(8) != _HDF5_SIGNATURE and not self._runs:
+            if stream.read(8) != _HDF5_SIGNATURE and not len(self.runs):
                 raise NotAnArchiveError(
                     f"{self.path} is not an archive: it is no HDF5 file, or its start is damaged. "
                     "An archive is what 'allsteps record' writes."
                 )
-            with h5py.File(stream, "r") as file:
+            with h5py.File(_Endless(stream) if self._any_length else stream, "r") as file:
                 yield file
 
     @contextmanager
     def _stream(self) -> Iterator[Any]:
         replaced = ReplacedError(f"{self.path} was replaced while it was being read. Try again.")
         try:
-            with self.path.open("rb", buffering=0) as stream:
+            with self._place.open("rb", buffering=0) as stream:
                 if _identity(os.fstat(stream.fileno())) != self._identity:
                     raise replaced
                 yield stream
@@ -96,14 +108,21 @@ class Shard:
         except PermissionError as error:
             raise AllstepsError(f"Cannot read {self.path}: {error.strerror}.") from None
         except _MALFORMED as error:
-            raise damage(self.path, self._runs, str(error)) from error
+            raise damage(self.path, self.runs, str(error)) from error
 
-    def model(self) -> Model:
+    def texts(self) -> tuple[bytes, str]:
+        """The model as JSON, and the text that it was read from."""
         with self.open() as file:
             text = file["model"][:].tobytes()
             if hashlib.sha256(text).hexdigest().encode() != self.model_digest:
                 raise ValueError("the model is not the one that was recorded")
-            return model_from_json(text, file["source"][:].tobytes().decode())
+            return text, file["source"][:].tobytes().decode()
+
+    def model(self) -> Model:
+        try:
+            return model_from_json(*self.texts())
+        except _MALFORMED as error:
+            raise damage(self.path, self.runs, f"its model is malformed: {error!r}") from error
 
     def cursors(self) -> Cursors:
         """The runs that were unfinished when the shard was written."""
@@ -122,32 +141,67 @@ class Shard:
         """Fill `out` with the rows of a dataset from `low` on, checking every chunk."""
         if not out.size:
             return
-        shape, chunk, dtype, filters, places = self._datasets[name]
+        shape, chunk = self._datasets[name][:2]
         high, rows = low + len(out), chunk[0]
         with self._stream() as stream:
             if high > shape[0]:
                 raise ValueError(f"/{name} is too short")
             for first in range(low - low % rows, high, rows):
-                offset, size = places[first]
-                stored = np.empty(size, np.uint8)
-                stream.seek(offset)
-                if stream.readinto(stored) != size:
-                    raise ValueError("the file is cut short")
-                values = decode(stored, dtype, filters).reshape(chunk)
                 start, stop = max(low, first), min(high, first + rows)
+                try:
+                    values = self._chunk(stream, name, first)
+                except _MALFORMED as error:
+                    runs = self.runs_in(name, first, first + rows)
+                    raise damage(self.path, runs, f"in /{name}, {error}") from error
                 out[start - low : stop - low] = values[start - first : stop - first]
+
+    def _chunk(self, stream: Any, name: str, first: int) -> Array:
+        _, chunk, dtype, filters, places = self._datasets[name]
+        offset, size = places[first]
+        stored = np.empty(size, np.uint8)
+        stream.seek(offset)
+        if stream.readinto(stored) != size:
+            raise ValueError("the file is cut short")
+        # Zeros, which is how lost blocks of a disk read, are their own valid checksum.
+        if name == "steps/dwell" and not stored[-4:].any() and EVENT not in self.segments.ending:
+            raise ValueError("a chunk is blank")
+        return decode(stored, dtype, filters).reshape(chunk)
+
+    def runs_in(self, name: str, low: int, high: int) -> Ints:
+        """The runs that these rows of a dataset belong to."""
+        table = self.segments
+        if name.startswith("segments/"):
+            return np.unique(table.run[low:high])
+        return np.unique(table.run[(table.start < high) & (table.stop > low)])
+
+
+class _Endless:
+    """A file that claims any length, since HDF5 opens none that is shorter than it was."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream, self._at_end = stream, False
+        self.read, self.readinto = stream.read, stream.readinto
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> None:
+        self._at_end = whence == os.SEEK_END
+        self._stream.seek(offset, whence)
+
+    def tell(self) -> int:
+        return 1 << 62 if self._at_end else int(self._stream.tell())
 
 
 def run_range(first: int, last: int) -> str:
     return f"run {first}" if first == last else f"runs {first} to {last}"
 
 
-def damage(path: Path, runs: str, cause: str) -> DamageError:
-    holding = f", which holds steps of {runs}," if runs else ""
-    return DamageError(
-        f"{path}{holding} is damaged ({cause}). Restore it from a copy, or keep the intact runs "
-        "with 'allsteps pack ARCHIVE -o NEW --salvage'."
+def damage(path: Path, runs: Sequence[int] | Ints, cause: str) -> ShardDamageError:
+    spoiled = run_range(runs[0], runs[-1]) if len(runs) else "all of its runs"
+    error = ShardDamageError(
+        f"{path} is damaged, which affects {spoiled}: {cause}. Restore it from a copy, or keep the "
+        "intact runs with 'allsteps pack ARCHIVE -o NEW --salvage'."
     )
+    error.runs = runs
+    return error
 
 
 def check_version(version: int, path: Path) -> None:
@@ -158,13 +212,23 @@ def check_version(version: int, path: Path) -> None:
         )
 
 
-def _check_format(file: Any, path: Path) -> None:
-    if str(np.array(file.attrs.get("format", ""), dtype=str)) != FORMAT:
+def _check_format(file: Any, path: Path) -> int:
+    """Returns the version."""
+    if "format" not in file.attrs or str(np.array(file.attrs["format"], dtype=str)) != FORMAT:
         raise NotAnArchiveError(
             f"{path} is an HDF5 file, but not an allsteps archive. "
             "An archive is what 'allsteps record' writes."
         )
-    check_version(int(file.attrs["format_version"]), path)
+    check_version(version := int(file.attrs["format_version"]), path)
+    return version
+
+
+def _check_table(table: Segments, rows: int) -> None:
+    """Kernels index with these unchecked."""
+    lengths = table.stop - table.start
+    in_turn = np.array_equal(np.append(table.start, rows), np.append(0, table.stop))
+    if not in_turn or lengths.min() < 1 or len(set(map(len, table))) > 1 or table.run.min() < 0:
+        raise ValueError("its segments do not match its steps")
 
 
 def _locate(dataset: Any) -> _Dataset:

@@ -1,0 +1,20 @@
+"""`allsteps verify`."""
+
+from typing import Annotated
+
+from typer import Argument
+
+
+def verify(
+    archive: Annotated[str, Argument(metavar="ARCHIVE", help="A single file or a folder.")],
+) -> None:
+    """Check an archive's checksums and completeness, and replay it against its model.
+
+    \b
+    Example:
+      allsteps verify d.h5
+    """
+    from allsteps import upkeep
+
+    intact = upkeep.verify(archive, progress=True)
+    print(f"{archive} is intact: {intact.runs:,} runs and {intact.steps:,} steps.")

@@ -1,0 +1,1 @@
+"""Turn the every-event output of another simulator into steps of a model."""

@@ -1,0 +1,143 @@
+"""The numbers of a log, however a simulator or a spreadsheet wrote them."""
+
+import gzip
+import io
+import re
+import warnings
+import zlib
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from recorder.importing.header import SPACES, Header, HeaderFinder
+from recorder.readers.source import plain_text
+from schemas.arrays import Floats, Ints
+from schemas.errors import AllstepsError
+from schemas.model import MAX_COUNT
+
+_MOST_TITLE_ROWS = 1000
+_NOT_TEXT = {b"PK\x03\x04": "a zip or Excel file", b"\x89HDF": "an HDF5 file"}
+_GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3})")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
+
+
+class Table(NamedTuple):
+    """The rows of one file, with those of each run together."""
+
+    path: Path
+    row: Ints  # where each is in the file
+    run: Ints
+    time: Floats
+    counts: dict[str, Ints]
+
+    def refusal(self, k: int, problem: str) -> AllstepsError:
+        return AllstepsError(f"{self.path}, row {self.row[k]}: {problem}")
+
+
+def read_table(path: Path, finder: HeaderFinder) -> Table:
+    text = _read_text(path)
+    lines = (match[0].rstrip("\n") for match in re.finditer(r".*\n?", text))
+    header = finder.find(islice(lines, _MOST_TITLE_ROWS), path)
+    cells = _read_cells(text, header, path)
+    columns = [header.time, *header.species.values()]
+    numbers = np.array([_numbers(cells[k], header, k != header.time) for k in columns])
+    # Blank rows, comments, units and repeated headers hold no number in these columns.
+    rows = np.flatnonzero(~np.isnan(numbers).all(axis=0))
+    if not len(rows):
+        raise AllstepsError(f"{path} has no rows of numbers under its header. Check the file.")
+    run = np.zeros(len(rows), np.int64)
+    if header.run is not None:
+        run = _run_numbers(cells[header.run].iloc[rows])
+        rows, run = rows[np.argsort(run, kind="stable")], np.sort(run)
+    table = Table(path, rows + header.row + 1, run, numbers[0, rows], {})
+    for column, values in zip(columns, numbers[:, rows], strict=True):
+        if len(missing := np.flatnonzero(np.isnan(values))):
+            cell = cells[column].iloc[rows[missing[0]]]
+            found = "empty" if pd.isna(cell) or not str(cell).strip() else f"'{str(cell)[:40]}'"
+            raise table.refusal(missing[0], f"{header.cells[column]} is {found}. Give a number.")
+    for name, values in zip(header.species, numbers[1:, rows], strict=True):
+        table.counts[name] = _whole(values, name, table)
+    return table
+
+
+def _read_text(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise AllstepsError(f"Cannot read {path}: {reason}. Name a CSV file.") from None
+    for signature, kind in _NOT_TEXT.items():
+        if data.startswith(signature):
+            raise AllstepsError(f"{path} is {kind}. Save the log as CSV.")
+    return plain_text(data)
+
+
+def _read_cells(text: str, header: Header, path: Path) -> pd.DataFrame:
+    """A row for each line below the header, and the columns that it names."""
+    width, body = len(header.cells), "".join(text.split("\n", header.row)[header.row :])
+    body = re.sub(r"(?m)^#.*", "", body) if "#" in body else body
+    # A first line of full width, since pandas takes the shape of the table from it.
+    first = header.delimiter.join("0" * width) + "\n"
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            cells = pd.read_csv(
+                io.BytesIO((first + body).encode(errors="replace")),
+                sep=r"\s+" if header.delimiter == SPACES else header.delimiter,
+                header=None,
+                usecols=range(width),
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=[""],
+                float_precision="round_trip",
+            )
+    except pd.errors.ParserError as error:
+        raise AllstepsError(
+            f"{path} is no table ({str(error).strip()}). Check its quotes."
+        ) from None
+    return cells.iloc[1:]
+
+
+def _numbers(cells: "pd.Series[Any]", header: Header, are_counts: bool) -> Floats:
+    if cells.dtype.kind in "iuf":
+        return cells.to_numpy(np.float64)
+    which, distinct = pd.factorize(cells)
+    grouped = are_counts and header.delimiter == ","
+    # An empty cell has the index -1.
+    return np.array([*(_number(str(cell), grouped) for cell in distinct.tolist()), np.nan])[which]
+
+
+def _number(cell: str, grouped: bool) -> float:
+    """With `grouped`, 1,234 is over a thousand. A count that is misread breaks the next check."""
+    cell = _GROUPING.sub("", cell.strip().lstrip("'")).replace("\u2212", "-")
+    if cell.rfind(".") > cell.rfind(",") or (grouped and _THOUSANDS.fullmatch(cell)):
+        cell = cell.replace(",", "")
+    else:
+        cell = cell.replace(".", "").replace(",", ".")
+    try:
+        return float(cell)
+    except ValueError:
+        return np.nan
+
+
+def _run_numbers(labels: "pd.Series[Any]") -> Ints:
+    """In order of appearance. A spreadsheet may give a run's label in its first row only."""
+    if labels.dtype.kind not in "iuf":
+        labels = labels.astype("string").str.strip().replace("", None)
+    return np.asarray(pd.factorize(labels.ffill())[0], dtype=np.int64)
+
+
+def _whole(values: Floats, name: str, table: Table) -> Ints:
+    counts = np.rint(np.clip(values, -1, 2.0 * MAX_COUNT))
+    fits = (np.abs(values - counts) <= 1e-3) & (counts >= 0) & (counts <= MAX_COUNT)
+    if len(wrong := np.flatnonzero(~fits)):
+        raise table.refusal(
+            wrong[0],
+            f"{name} is {values[wrong[0]]:g}, which is no count of molecules. Have the simulator "
+            "write the counts of a stochastic run, not concentrations or means.",
+        )
+    return counts.astype(np.int64)
