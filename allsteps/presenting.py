@@ -1,11 +1,11 @@
 """One analysis, delivered in every form that the command asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from allsteps import output
-from allsteps.analysis import Query, analyze_groups, open_groups
+from allsteps.analysis import analyze_groups, open_groups, query
 from allsteps.archives import retrying
 from allsteps.messages import messages_heard
 from allsteps.report import Analysis
@@ -33,17 +33,23 @@ class Targets(NamedTuple):
 
 
 def present(
-    paths: Sequence[Path], collectors: Sequence[str], asked: Query, targets: Targets, pool: Pool
+    paths: Sequence[Path],
+    collectors: Sequence[str],
+    question: Mapping[str, Any],
+    targets: Targets,
+    pool: Pool,
 ) -> None:
-    """The table comes first, so that a failure to draw loses no estimate."""
+    """`question` holds the other arguments of `query`, whose warnings belong in a report too."""
 
     def analyze() -> Analysis:
         with messages_heard() as messages, progress_bar(True) as bar:
-            groups = open_groups(paths)
+            asked, groups = query(collectors, **question), open_groups(paths)
             result = analyze_groups(groups, asked, pool, bar)
         return Analysis(groups, collectors, asked, result, messages)
 
+    targets.check()
     analysis = retrying(analyze)
+    # The table comes first, so that a failure to draw loses no estimate.
     output.show(analysis.result, targets.form, targets.table)
     if targets.report:
         from allsteps.report import page

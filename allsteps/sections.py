@@ -82,6 +82,9 @@ class Section:
             del found["gain"]
         return _filled(found)
 
+    def marks(self, marks: dict[str, str]) -> list[str]:
+        return [marks.get(plain(row["note"]), "") for row in self.rows]
+
     def split(self, column: str) -> list[Section]:
         """A section for each value of the column, which moves to their headings."""
         movable = tuple(dict.fromkeys([column, *self.movable]))
@@ -98,8 +101,10 @@ def sections(result: Result, most_rows: int | None = None) -> list[Section]:
     return [_arranged(rows, most_rows or len(rows)) for rows in alike.values()]
 
 
-def notes_of(rows: Iterable[Row]) -> list[str]:
-    return list(dict.fromkeys(plain(row["note"]) for row in rows if row["note"]))
+def marks_of(rows: Iterable[Row]) -> dict[str, str]:
+    """For each note, the mark of its footnote."""
+    notes = dict.fromkeys(plain(row["note"]) for row in rows if row["note"])
+    return {note: f"[{k}]" for k, note in enumerate(notes, 1)}
 
 
 def differences(result: Result) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from allsteps.results import Result
 from allsteps.rounding import plain
-from allsteps.sections import Section, differences, notes_of, sections
+from allsteps.sections import Section, differences, marks_of, sections
 
 WIDTH = 80
 MOST_ROWS = 60  # in each section
@@ -16,13 +16,12 @@ def table(result: Result, abridged: bool) -> str:
     if not result.rows:
         return "No estimates.\n"
     parts = sections(result, MOST_ROWS if abridged else None)
-    shown = notes_of(row for part in parts for row in part.rows)
-    marks = {note: f"[{k}]" for k, note in enumerate(shown, 1)}
+    marks = marks_of(row for part in parts for row in part.rows)
     blocks = [block for part in parts for block in _blocks(part, result, marks)]
     footer = [f"{mark} {note}" for note, mark in marks.items()] + differences(result)
     footer += [_CONCISE] * any(narrow for _, narrow in blocks)
     if left_out := sum(part.left_out for part in parts):
-        hidden = [note for note in notes_of(result.rows) if note not in marks]
+        hidden = [note for note in marks_of(result.rows) if note not in marks]
         footer += [f"In rows not shown: {note}" for note in hidden[:10]]
         footer.append(
             f"{left_out:,} of {len(result.rows):,} rows are not shown. Get all with --format csv."
@@ -36,7 +35,7 @@ def _blocks(
 ) -> Iterator[tuple[list[str], bool]]:
     """Lines that fit, and whether they needed the concise notation. No name is ever cut."""
     heading, labels = _wrap(section.heading(result)), section.labels()
-    notes = {"": [marks.get(plain(row["note"]), "") for row in section.rows]}
+    notes = {"": section.marks(marks)}
     for narrow in (False, True):
         lines = aligned(labels, section.numbers(narrow) | notes)
         if max(map(len, lines)) <= WIDTH:

@@ -66,25 +66,21 @@ def analyze(
       allsteps analyze d.h5 -c course --of S1 --times 0.1,0.5,1 --format csv
       allsteps analyze d.h5 -c distribution --of S1 --plot d.png --report d.html
     """
-    from allsteps import analysis
     from allsteps.presenting import Targets, present
     from allsteps.workers import open_pool
 
-    asked = analysis.query(
-        collector,
-        method=method,
-        of=of,
-        stat=stat,
-        burn_in=burn_in,
-        times=times,
-        points=points,
-        depth=depth,
-        wrt=wrt,
-        set=set,
-        joint=joint,
-        normalize=normalize,
-    )
-    targets = Targets(format, output, plot, report)
-    targets.check()
+    question = {
+        "method": method,
+        "of": of,
+        "stat": stat,
+        "burn_in": burn_in,
+        "times": times,
+        "points": points,
+        "depth": depth,
+        "wrt": wrt,
+        "set": set,
+        "joint": joint,
+        "normalize": normalize,
+    }
     with open_pool(workers, scheduler) as pool:
-        present(archives, collector or [], asked, targets, pool)
+        present(archives, collector or [], question, Targets(format, output, plot, report), pool)

@@ -1,5 +1,6 @@
 """The paper's two examples, recorded and then read run by run."""
 
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -42,13 +43,13 @@ def exact_mean(k1: float, k2: float, k3: float) -> float:
 def dimerization(
     scratch: Path, seed: int, workers: int | None, on_progress: Callable[[float], None]
 ) -> Steady:
-    model, path = load_model(examples()["dimerization"]), scratch / "dimerization.h5"
+    model, path = load_model(examples()["dimerization"]), scratch / "dimerization"
     batches = []
     for batch in range(BATCHES):
         runs = _recorded(model, path, T_END, BATCH_RUNS, seed * BATCHES + batch, workers)
         question = _question(runs, "S1", True, window_edges(len(runs), BURN_IN, T_END))
         batches.append(sums_by_run(question, ["tf", "aps"]))
-        path.unlink()
+        shutil.rmtree(path)
         on_progress((batch + 1) / BATCHES)
     sums = {name: np.array([b[name].sum(axis=1) for b in batches]) for name in batches[0]}
     return Steady(exact_mean(**model.parameters), sums)
@@ -56,7 +57,7 @@ def dimerization(
 
 def slow_dimerization(scratch: Path, seed: int, workers: int | None) -> Courses:
     model = load_model(examples()["slow-dimerization"])
-    runs = _recorded(model, scratch / "slow.h5", SLOW_T_END, SLOW_RUNS, seed, workers)
+    runs = _recorded(model, scratch / "slow", SLOW_T_END, SLOW_RUNS, seed, workers)
     times = np.linspace(0, SLOW_T_END, _SLOW_POINTS)
     return Courses(
         times,

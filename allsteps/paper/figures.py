@@ -22,13 +22,15 @@ def errors(steady: Steady) -> Figure:
             curve, style = scaling.mean_errors(steady, method), marks.style_of(method)
             _against_runs(axes, curve, style)
             needed = float(scaling.runs_needed(curve.mean(axis=0)))
+            fit = scaling.PRECISION * np.sqrt(needed / scaling.SIZES)
+            axes.plot(scaling.SIZES, fit, color=style["color"], lw=0.6)
             axes.axvline(needed, color=style["color"], lw=0.6)
             where = axes.get_xaxis_transform()
             axes.text(needed, 0.92, f"{needed:.0f} runs ", ha="right", transform=where)
         axes.axhline(scaling.PRECISION, color="0.5", lw=0.6)
         marks.label_axes(axes, "runs, N", "relative error of the mean")
 
-    remark = f"{_BARS} Thin lines mark an error of 0.1%."
+    remark = f"{_BARS} Thin lines: the fit c / √N, and where it is 0.1%."
     return compose([Chart("Figure 1. Error of S1 in dimerization", [Panel("", draw)], [remark])])
 
 

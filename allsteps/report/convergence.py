@@ -38,7 +38,7 @@ def histories(result: Result, groups: Sequence[Runs], asked: Query, pool: Pool) 
 
 
 def _representatives(rows: list[Row]) -> list[list[Row]]:
-    """Of each curve or distribution, the point that is least certain. Drifting ones come last."""
+    """One point of each curve or distribution. Those that drift come last."""
     uncertain = [
         row
         for row in rows
@@ -46,9 +46,14 @@ def _representatives(rows: list[Row]) -> list[list[Row]]:
     ]
     series = grouped(sorted(uncertain, key=is_drifting), ["archive", *_ESTIMATE[:4]]).values()
     return [
-        max(grouped(own, _ESTIMATE).values(), key=lambda point: point[0]["stderr"])
+        max(grouped(own, _ESTIMATE).values(), key=lambda point: _interest(point[0]))
         for own in list(series)[:MOST_ESTIMATES]
     ]
+
+
+def _interest(row: Row) -> tuple[bool, float]:
+    """The likeliest value, or the least certain point; but not one whose error is a mere bound."""
+    return not row["note"], row["stderr" if row["value"] is None else "estimate"]
 
 
 def _from_fewer_runs(runs: Runs, asked: Query, pool: Pool) -> list[Row]:

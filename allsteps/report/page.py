@@ -13,7 +13,7 @@ from allsteps.report.convergence import MOST_ESTIMATES, histories
 from allsteps.report.markup import data_url, document, table, tag
 from allsteps.results import Result
 from allsteps.rounding import plain
-from allsteps.sections import differences, sections
+from allsteps.sections import differences, marks_of, sections
 from analyzer.plots.convergence import convergence
 from analyzer.plots.layout import Chart, compose, render
 from analyzer.plots.results import charts
@@ -100,8 +100,10 @@ def _estimates(result: Result) -> Iterator[Element]:
     for section in sections(result, _MOST_ROWS):
         kind = {"class_": "drifting"} if is_drifting(section.rows[0]) else {}
         yield tag("h3", section.heading(result), **kind)
-        numbers, notes = section.numbers(), [plain(row["note"]) for row in section.rows]
+        numbers, marks = section.numbers(), marks_of(section.rows)
+        notes = section.marks(marks)
         yield table(section.labels() | numbers | ({"note": notes} if any(notes) else {}), numbers)
+        yield from (tag("p", f"{mark} {note}") for note, mark in marks.items())
         if section.left_out:
             yield tag("p", f"{section.left_out:,} more rows are not shown.")
     if len(result.rows) > _MOST_ATTACHED_ROWS:
@@ -120,9 +122,9 @@ def _convergence(analysis: Analysis, pool: Pool) -> Iterator[Element]:
         return
     yield tag(
         "p",
-        f"Up to {MOST_ESTIMATES} estimates again, from the first runs alone; of a curve or a "
-        "distribution, the point with the largest error. Intervals should overlap, and errors "
-        "should fall as one over the square root of the runs, or faster for cv.",
+        f"Up to {MOST_ESTIMATES} estimates again, from the first runs alone; of a curve the "
+        "least certain point, and of a distribution the likeliest value. Intervals should overlap, "
+        "and errors should fall as one over the square root of the runs, or faster for cv.",
     )
     for rows in found:
         yield _picture(convergence(rows, result.archives))

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from analyzer.plots import marks, naming
 from analyzer.plots.layout import Chart, Panel
 from analyzer.plots.naming import Archives
-from analyzer.rows import grouped
 from schemas.results import Row
 
 
@@ -22,25 +21,29 @@ def convergence(rows: Sequence[Row], archives: Archives) -> Chart:
         Panel("Estimate, with its 95% interval", partial(_estimates, rows)),
         Panel("Standard error", partial(_errors, rows)),
     ]
-    return Chart(f"{naming.quantity_name(first)}{where} of {title}", panels, height=2.6)
+    return Chart(f"{title}: {naming.quantity_name(first)}{where}", panels, height=2.6)
 
 
 def _estimates(rows: Sequence[Row], axes: Axes) -> None:
-    by_method = {method: own for (method,), own in grouped(rows, ["method"]).items()}
+    by_method = marks.by_method(rows)
     offsets = np.exp(marks.dodges(len(by_method), 0.25))
-    for offset, (method, own) in zip(offsets, by_method.items(), strict=True):
-        style = marks.style_of(method, list(by_method))
+    for offset, (own, style) in zip(offsets, by_method, strict=True):
         marks.bars(axes, marks.column(own, "runs") * offset, own, style, joined=True)
-    axes.set_xscale("log")
-    marks.label_axes(axes, "runs")
+    _runs_axis(axes, rows)
 
 
 def _errors(rows: Sequence[Row], axes: Axes) -> None:
-    marks.label_axes(axes, "runs")
-    rows = [row for row, error in zip(rows, marks.column(rows, "stderr"), strict=True) if error > 0]
-    by_method = {method: own for (method,), own in grouped(rows, ["method"]).items()}
-    for method, own in by_method.items():
+    for own, style in marks.by_method(rows):
         runs, errors = marks.column(own, "runs"), marks.column(own, "stderr")
-        axes.loglog(runs, errors, lw=1.1, ms=4, **marks.style_of(method, list(by_method)))
+        axes.loglog(runs, errors, lw=1.1, ms=4, **style)
         guide = errors[-1] * np.sqrt(runs[-1] / runs)
         axes.loglog(runs, guide, color="0.85", lw=3, zorder=0, label="1 / √runs")
+    _runs_axis(axes, rows)
+
+
+def _runs_axis(axes: Axes, rows: Sequence[Row]) -> None:
+    counts = np.unique(marks.column(rows, "runs"))
+    axes.set_xscale("log")
+    axes.set_xticks(counts, [f"{count:,.0f}" for count in counts])
+    axes.minorticks_off()
+    marks.label_axes(axes, "runs")

@@ -66,9 +66,8 @@ def _sweep(rows: list[Row], archives: Archives, parameter: str, axes: Axes) -> N
     def places(own: list[Row]) -> np.ndarray:
         return np.array([archives[row["archive"]]["differs"][parameter] for row in own])
 
-    by_method = {method: own for (method,), own in grouped(rows, ["method"]).items()}
-    for method, own in by_method.items():
-        marks.band(axes, places(own), own, marks.style_of(method, list(by_method)))
+    for own, style in marks.by_method(rows):
+        marks.band(axes, places(own), own, style)
     if 0 < _WIDE_RANGE * places(rows).min() < places(rows).max():
         axes.set_xscale("log")
     marks.label_axes(axes, parameter, naming.quantity_name(rows[0]))

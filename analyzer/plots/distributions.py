@@ -35,9 +35,9 @@ def distributions(rows: Sequence[Row], archives: Archives) -> Chart:
 def _histogram(rows: list[Row], axes: Axes) -> None:
     values = np.unique(marks.column(rows, "value"))
     gap = np.diff(values).min() if len(values) > 1 else 1.0
-    by_method = {method: own for (method,), own in grouped(rows, ["method"]).items()}
-    for offset, (method, own) in zip(marks.dodges(len(by_method)), by_method.items(), strict=True):
-        x, style = marks.column(own, "value"), marks.style_of(method, list(by_method))
+    by_method = marks.by_method(rows)
+    for offset, (own, style) in zip(marks.dodges(len(by_method)), by_method, strict=True):
+        x = marks.column(own, "value")
         if len(values) > _MOST_BARS:
             marks.band(axes, x, own, style)
             continue
@@ -102,8 +102,10 @@ def _heat_map(
 
 
 def _brightest(cells: Floats, joint: bool) -> float:
-    """Over time, the certain start must not wash out all that follows."""
-    return float(cells.max() if joint else np.quantile(cells.max(axis=0), 0.9)) or 1.0
+    """Over time, a certain start or end must not wash out all that lies between."""
+    peaks = cells.max(axis=0)
+    spread = peaks[peaks < 0.5]
+    return float(peaks.max() if joint or not len(spread) else np.quantile(spread, 0.75)) or 1.0
 
 
 def _edges(values: Floats) -> Floats:

@@ -64,7 +64,9 @@ def sensitivities(rows: Sequence[Row], archives: Archives) -> Chart:
     if scaled:
         rows = [_times(row, value) for row, value in zip(rows, values, strict=True)]
     panels, remarks, longest = [], naming.remarks(rows), 0
-    for own in grouped(rows, ["observable", "statistic", "archive"]).values():
+    for course in grouped(rows, ["observable", "statistic", "archive"]).values():
+        # Of a time course, the time at which the parameters matter most.
+        own = max(grouped(course, ["time"]).values(), key=_total_size)
         lines = _largest([(str(p), r) for (p,), r in grouped(own, ["parameter"]).items()], remarks)
         quantity = "p \N{MULTIPLICATION SIGN} " * scaled + f"d {own[0]['statistic']} / d p"
         title = naming.panel_title(own, archives, "time", "archive")
@@ -74,6 +76,10 @@ def sensitivities(rows: Sequence[Row], archives: Archives) -> Chart:
         remarks.append("Derivatives are in each parameter's own units, so compare them with care.")
     title = naming.chart_title(rows, archives, "ranked sensitivities, 95% intervals")
     return Chart(title, panels, remarks, _height(longest))
+
+
+def _total_size(rows: list[Row]) -> float:
+    return float(np.nansum(np.abs(marks.column(rows, "estimate"))))
 
 
 def _times(row: Row, factor: float) -> Row:
@@ -95,10 +101,9 @@ def _height(lines: int) -> float:
 
 def _draw(lines: Lines, quantity: str, axes: Axes) -> None:
     placed = [row | {"place": k} for k, (_, rows) in enumerate(lines) for row in rows]
-    by_method = {method: own for (method,), own in grouped(placed, ["method"]).items()}
+    by_method = marks.by_method(placed)
     offsets = marks.dodges(len(by_method)) * (len(placed) > len(lines))
-    for offset, (method, own) in zip(offsets, by_method.items(), strict=True):
-        style = marks.style_of(method, list(by_method))
+    for offset, (own, style) in zip(offsets, by_method, strict=True):
         marks.bars(axes, marks.column(own, "place") + offset, own, style, sideways=True)
     marks.name_rows(axes, [name for name, _ in lines])
     marks.label_axes(axes, quantity)

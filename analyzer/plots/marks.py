@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from analyzer.plots.layout import literal
+from analyzer.rows import grouped
 from schemas.arrays import Floats
 from schemas.results import Row
 
@@ -28,6 +29,11 @@ def style_of(method: object, others: Sequence[object] = ()) -> Style:
     k = [*_ORDER, *own, method].index(method)
     label = literal(method or "estimate", 24).lstrip("_")
     return numbered(k) | {"label": label}
+
+
+def by_method(rows: Sequence[Row]) -> list[tuple[list[Row], Style]]:
+    groups = {method: own for (method,), own in grouped(rows, ["method"]).items()}
+    return [(own, style_of(method, list(groups))) for method, own in groups.items()]
 
 
 def numbered(k: int) -> Style:

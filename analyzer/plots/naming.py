@@ -48,7 +48,8 @@ def panel_title(rows: Sequence[Row], archives: Archives, *fixed: str) -> str:
             words.append(archive_name(first[name], archives))
         else:
             words.append(f"t = {first[name]:g}" if name == "time" else str(first[name]))
-    return ", ".join(words) + f": {DRIFTING.upper()}" * any(map(is_drifting, rows))
+    # In front, where shortening a long title cannot lose it.
+    return f"{DRIFTING.upper()}: " * any(map(is_drifting, rows)) + ", ".join(words)
 
 
 def chart_title(rows: Sequence[Row], archives: Archives, kind: str) -> str:

@@ -36,8 +36,7 @@ def _charts(shape: str, rows: list[Row], archives: Archives) -> Iterator[Chart]:
     elif not shape.endswith("derivative"):
         yield dots(rows, archives)
     if shape.endswith("derivative"):
-        last = max(times - {None}, default=None)
-        yield sensitivities([row for row in rows if row["time"] == last], archives)
+        yield sensitivities(rows, archives)
 
 
 def _shape(row: Row) -> str:

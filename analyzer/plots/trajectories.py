@@ -9,7 +9,7 @@ from analyzer.plots import marks
 from analyzer.plots.layout import Chart, Panel
 from analyzer.single_runs import Path
 
-_MOST_NAMED = 8
+_COLORS = [marks.COLORS[k] for k in (4, 1, 2, 3, 5, 7, 6, 0)]
 
 
 def trajectories(
@@ -24,12 +24,12 @@ def trajectories(
 def _draw(paths: Mapping[str, Mapping[int, Path]], row: int, axes: Axes) -> None:
     for method, own in paths.items():
         for k, (run, path) in enumerate(own.items()):
-            named = len(own) <= _MOST_NAMED
+            named = len(own) <= len(_COLORS)
             axes.plot(
                 path.time,
                 path.values[row],
                 drawstyle="steps-post" if method == "tf" else "default",
-                color=marks.COLORS[(k + 4) % len(marks.COLORS) if named else 4],
+                color=_COLORS[k if named else 0],
                 lw=0.8 if method == "tf" else 1.8,
                 alpha=0.8 if named else max(0.1, 4 / len(own)),
                 label=f"run {run}" if named else None,

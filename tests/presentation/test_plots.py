@@ -1,0 +1,243 @@
+import io
+import subprocess
+import sys
+from itertools import pairwise
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_refused, cli
+from matplotlib.collections import QuadMesh
+from presented import HOSTILE, result_of, texts_of
+
+import allsteps
+from allsteps import output
+from allsteps.plotting import save
+from allsteps.results import Result
+from analyzer import single_runs
+from schemas.archive.catalog import Catalog
+
+
+def test_a_course_is_its_estimates_in_their_bands(dimers):
+    table = allsteps.analyze(dimers, "course", of="S1", method="tf,aps")
+    (axes,) = allsteps.plot(table).axes
+    for line, band, method in zip(axes.lines, axes.collections, ("tf", "aps"), strict=True):
+        own = table[table.method == method]
+        np.testing.assert_array_equal(line.get_xydata(), own[["time", "estimate"]])
+        assert set(band.get_paths()[0].vertices[:, 1]) == {*own.low, *own.high}
+
+
+def test_methods_differ_in_more_than_colour():
+    methods = ("tf", "aps", "virtual", "lookahead", "cv")
+    rows = [{"method": m, "time": t, "estimate": t} for m in methods for t in range(20)]
+    (axes,) = allsteps.plot(result_of(*rows).frame()).axes
+    assert len({line.get_marker() for line in axes.lines}) == len(methods)
+
+
+def test_a_distribution_has_error_bars(dimers):
+    table = allsteps.analyze(dimers, "distribution", of="S1", method="tf")
+    (axes,) = allsteps.plot(table).axes
+    np.testing.assert_array_equal([bar.get_height() for bar in axes.patches], table.estimate)
+    ends = np.array(axes.collections[0].get_segments())[..., 1]
+    np.testing.assert_array_equal(ends, table[["low", "high"]])
+
+
+def test_a_joint_distribution_is_a_heat_map_even_from_csv(dimers):
+    table = allsteps.analyze(dimers, of="S1,min(S2,3)", joint=True, times=1, method="tf")
+    from_csv = pd.read_csv(io.StringIO(output.as_csv(Result.from_frame(table))))
+    for source in (table, from_csv):
+        axes = allsteps.plot(source).axes[0]
+        cells = axes.collections[0].get_array().filled(0)
+        x, y = np.array(list(table.value)).T
+        np.testing.assert_allclose(cells[y, x], table.estimate)
+        assert (axes.get_xlabel(), axes.get_ylabel()) == ("S1", "min(S2,3)")
+
+
+@pytest.mark.parametrize(
+    ("question", "words"),
+    [
+        ({"of": "S1,S2"}, {"S1", "STILL DRIFTING: S2"}),
+        ({"collector": "passage", "of": "S2 > 20"}, {"survival", "median"}),
+        ({"collector": "autocorrelation", "of": "S1"}, {"lag", "correlation time"}),
+        ({"collector": "course", "of": "S1", "wrt": "k1"}, {"d mean / d k1", "k1"}),
+        ({"collector": "distribution", "of": "S1", "times": "0,2"}, {"S1, t = 0", "S1, t = 2"}),
+    ],
+)
+def test_each_collector_gets_its_own_kind(dimers, question, words):
+    table = allsteps.analyze(dimers, method="tf", **question)
+    assert words <= set(texts_of(allsteps.plot(table)))
+
+
+def test_a_distribution_at_many_times_is_a_heat_map(dimers):
+    table = allsteps.analyze(dimers, "distribution", of="S2", points=12, method="tf")
+    mesh = allsteps.plot(table).axes[0].collections[0]
+    assert isinstance(mesh, QuadMesh)
+    np.testing.assert_allclose(mesh.get_array().sum(axis=0), np.ones(12))
+
+
+def test_sensitivities_are_ranked_free_of_units():
+    slopes = {"small": 50.0, "large": -0.1, "middle": 1.0}
+    table = result_of(*({"parameter": p, "estimate": d} for p, d in slopes.items())).frame()
+    table.attrs["archives"] = {"a": {"parameters": {"small": 0.01, "large": 100, "middle": 2}}}
+    (axes,) = allsteps.plot(table).axes
+    assert [t.get_text() for t in axes.get_yticklabels()] == ["large", "middle", "small"]
+    assert [bar.get_width() for bar in axes.patches] == [-10, 2, 0.5]
+
+
+def test_a_sweep_runs_along_the_parameter_that_was_set(tmp_path):
+    model = "=> X; made; X => ; X; X = 0; k = 1; made = 2*k"
+    archives = [
+        allsteps.record(model, tmp_path / f"{k}.h5", t_end=20, runs=12, seed=1, set={"k": k})
+        for k in (3, 1, 2)
+    ]
+    table = allsteps.analyze(archives, method="tf")
+    (axes,) = allsteps.plot(table).axes
+    assert axes.get_xlabel() == "k"
+    np.testing.assert_array_equal(axes.lines[0].get_xdata(), [1, 2, 3])
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), table.estimate[[1, 2, 0]])
+
+
+def test_fifty_species_have_names_that_do_not_collide():
+    rows = [{"observable": f"X{k}", "estimate": 1.3**k} for k in range(50)]
+    figure = allsteps.plot(result_of(*rows).frame())
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_yticklabels()]
+    assert len(boxes) == 50
+    assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+
+
+@pytest.mark.parametrize(
+    ("rows", "word"),
+    [
+        ([{"size": k, "estimate": k} for k in range(3)], "size"),
+        ([{"kind": k, "estimate": 1} for k in "ab"], "X, kind b"),
+        ([{"value": k, "estimate": 1} for k in "ab"], "X, value b"),
+        ([{"value": (1, 2, k), "estimate": 0.5} for k in (0.1, 1e9)], "value 3"),
+        ([{"observable": None, "method": None, "statistic": None, "estimate": 1}], "c"),
+        ([{"estimate": 1}, {"observable": "Y", "note": "undefined"}], "Y"),
+        ([{"value": v, "time": t, "estimate": 0} for v in (1, 2) for t in range(12)], "time"),
+    ],
+)
+def test_any_collectors_rows_can_be_drawn(rows, word):
+    assert word in texts_of(allsteps.plot(result_of(*rows).frame()))
+
+
+def test_names_stay_text(hostile):
+    for source in (hostile, allsteps.analyze(hostile, "course", method="tf")):
+        texts = texts_of(allsteps.plot(source))
+        assert all(f"X{k} ({name})" in texts for k, name in enumerate(HOSTILE))
+    rows = [
+        {"collector": x, "observable": x, "statistic": x, "method": x, "note": x, "archive": x + a}
+        | {"estimate": 1}
+        | axis
+        for x in HOSTILE[2:3]
+        for a in "12"
+        for axis in ({}, {"lag": 1}, {"value": (1, 2)}, {"parameter": x})
+    ]
+    assert HOSTILE[2] in texts_of(allsteps.plot(result_of(*rows).frame()))
+
+
+def logged(archive, run):
+    steps = list(Catalog.open(archive.path).runs(run, run + 1).read())
+    return (np.concatenate([getattr(s, name) for s in steps]) for name in ("time", "state"))
+
+
+def test_a_short_run_is_drawn_step_for_step(dimers):
+    (line,) = allsteps.plot(dimers, of="S1", runs=[7]).axes[0].lines
+    time, state = logged(dimers, 7)
+    np.testing.assert_array_equal(line.get_xdata(), [*time, 20])
+    np.testing.assert_array_equal(line.get_ydata(), [*state[:, 0], state[-1, 0]])
+
+
+def test_a_long_run_keeps_its_extremes_in_few_points(tmp_path):
+    archive = allsteps.record("dimerization", tmp_path / "a.h5", t_end=4e4, runs=1, seed=1)
+    (line,) = allsteps.plot(archive, of="S1").axes[0].lines
+    time, state = logged(archive, 0)
+    x, y = line.get_data()
+    assert len(x) < 3.1 * single_runs.STRETCHES < len(time) / 40
+    for start in range(0, 40_000, 2000):
+        drawn = y[(x >= start) & (x < start + 2000)]
+        assert drawn.max() == state[(time >= start) & (time < start + 2000), 0].max()
+
+
+def test_an_observable_of_time_changes_within_a_stay(dimers):
+    (line,) = allsteps.plot(dimers, of="2*time", runs=1).axes[0].lines
+    np.testing.assert_allclose(line.get_ydata(), 2 * line.get_xdata(), atol=0.03)
+    assert np.diff(line.get_xdata()).max() < 0.011
+
+
+def test_one_runs_virtual_population_is_the_integral_of_its_propensity(dimers):
+    (line,) = allsteps.plot(dimers, of="S2", runs=[5], method="virtual").axes[0].lines
+    time, state = logged(dimers, 5)
+    rate = 2 * state[:, 0] * (state[:, 0] - 1)
+    assert line.get_ydata()[-1] == pytest.approx(rate @ np.diff(time, append=20))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "word"),
+    [
+        ({"runs": 0}, "from 1 to"),
+        ({"runs": [90]}, "no run 90"),
+        ({"of": "S9"}, "S9"),
+        ({"method": "aps"}, "single runs"),
+        ({"method": "virtual", "of": "S1"}, "inert"),
+    ],
+)
+def test_bad_requests_for_runs_are_refused(dimers, arguments, word):
+    with pytest.raises(allsteps.AllstepsError, match=word):
+        allsteps.plot(dimers, **arguments)
+
+
+def test_what_is_no_result_is_refused():
+    table = result_of({"estimate": 1.0}).frame()
+    for source, extra in ((table[:0], {}), (table[["time"]], {}), ([], {}), (table, {"of": "X"})):
+        with pytest.raises(allsteps.AllstepsError):
+            allsteps.plot(source, **extra)
+
+
+def test_a_figure_shows_in_a_notebook_and_leaves_matplotlib_alone(dimers):
+    before = matplotlib.rcParams.copy()
+    assert allsteps.plot(dimers)._repr_png_().startswith(b"\x89PNG")
+    assert dict.__eq__(matplotlib.rcParams, before)
+    script = "import sys, allsteps.plotting; sys.exit('matplotlib.pyplot' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(("name", "start"), [("a.PNG", b"\x89PNG"), ("a.svg", b"<?xml")])
+def test_only_our_own_plots_may_be_replaced(tmp_path, name, start):
+    figure, path = allsteps.plot(result_of({"estimate": 1.0}).frame()), tmp_path / name
+    save(figure, path)
+    assert path.read_bytes().startswith(start)
+    output.check_plot(path)
+    figure.savefig(path)
+    with pytest.raises(allsteps.AllstepsError, match="left alone"):
+        output.check_plot(path)
+
+
+def test_the_commands_write_plots_over_their_own(dimers, tmp_path):
+    path = tmp_path / "a.pdf"
+    assert cli("plot", dimers.path, "-o", path, "--run", 3, "--of", "S2").returncode == 0
+    first = path.read_bytes()
+    done = cli("analyze", dimers.path, "-m", "tf", "--plot", path)
+    assert "S1" in done.stdout
+    assert path.read_bytes().startswith(b"%PDF")
+    assert path.read_bytes() != first
+
+
+@pytest.mark.parametrize(
+    ("flags", "word"),
+    [
+        (["--plot", "a.jpg"], ".png"),
+        (["--report", "missing/a.html"], "does not exist"),
+        (["--report", "mine.html"], "left alone"),
+        (["-o", "manifest.json"], "left alone"),
+        (["--plot", "a.png", "-o", "a.png"], "of their own"),
+    ],
+)
+def test_bad_targets_are_refused_before_any_archive_is_opened(tmp_path, flags, word):
+    mine = [tmp_path / "manifest.json", tmp_path / "mine.html"]
+    for path in mine:
+        path.write_text("mine")
+    assert_refused(cli("analyze", "absent.h5", *flags, cwd=tmp_path), word)
+    assert {path: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(mine, "mine")

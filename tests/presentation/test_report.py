@@ -1,0 +1,89 @@
+import base64
+import shlex
+from collections import defaultdict
+from html.parser import HTMLParser
+
+from helpers import cli
+from presented import HOSTILE
+
+import allsteps
+from allsteps.analysis import analyze_groups, open_groups, query
+from allsteps.report.commands import record_command
+from allsteps.report.convergence import histories
+from schemas.archive.catalog import Catalog
+from schemas.parallel import Pool, no_progress
+
+
+class Page(HTMLParser):
+    """The tags, the links, and the text after each `id`."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text, self._at = set(), [], defaultdict(str), "top"
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+        self._at = dict(attrs).get("id", self._at)
+
+    def handle_endtag(self, tag):
+        self._at = "versions" if self._at == "commands" else self._at
+
+    def handle_data(self, data):
+        self.text[self._at] += data
+
+
+def report(path, *arguments):
+    done = cli("analyze", *arguments, "--report", path)
+    assert done.returncode == 0, done.stderr
+    return Page(path)
+
+
+def test_the_report_stands_alone_and_its_commands_reproduce_it(dimers, tmp_path):
+    flags = ["-m", "tf,aps", "--of", "S1", "--of=-S2", "--stat", "mean,sd", "--points", 5]
+    page = report(tmp_path / "r.html", dimers.path, "-c", "steady", *flags)
+    assert all(link.startswith("data:") for link in page.links)
+    assert sum(link.startswith("data:image/png") for link in page.links) == 1 + 4
+    for word in ("-S2 (4 of the estimates): still drifting", "no effect", "Chose a burn-in"):
+        assert word in page.text["cautions"]
+    assert "NOT A STEADY STATE" in page.text["estimates"]
+    assert "k3*S1*(S1 - 1)" in page.text["model"]
+    assert f"allsteps {allsteps.__version__}" in page.text["versions"]
+
+    commands = page.text["commands"].replace(str(dimers.path), "again.h5").splitlines()
+    record, analyze = (shlex.split(command)[1:] for command in commands)
+    assert cli(*record, cwd=tmp_path).returncode == 0
+    (attached,) = (link for link in page.links if link.startswith("data:text/csv"))
+    again = cli(*analyze, "--format", "csv", cwd=tmp_path).stdout
+    assert again == base64.b64decode(attached.partition(",")[2]).decode()
+
+
+def test_names_stay_text_in_the_report(hostile, tmp_path):
+    page = report(tmp_path / "r.html", hostile.path, "-c", "course", "--of", "X0<X1", "--of", "X2")
+    assert not page.tags & {"script", "b", "i"}
+    assert all(link.startswith("data:") for link in page.links)
+    assert all(name in page.text["model"] for name in HOSTILE)
+    assert "X0<X1" in page.text["estimates"]
+    assert str(hostile.path) in shlex.split(page.text["commands"])
+
+
+def test_one_run_of_a_model_with_a_warning(tmp_path):
+    archive = allsteps.record("X => ; X; X = 20.4", tmp_path / "a.h5", t_end=1, runs=1, seed=1)
+    page = report(tmp_path / "r.html", archive.path, "-c", "course", "-m", "tf")
+    assert "rounded" in page.text["cautions"]
+    assert "too few runs" in page.text["convergence"]
+    assert "X = 20.4" in page.text["model"]
+    assert record_command(Catalog.open(archive.path)).startswith("# The model was given as text")
+
+
+def test_convergence_is_what_fewer_runs_would_have_given(dimers, tmp_path):
+    asked, groups = query(of="S1", method="tf"), open_groups([dimers.path])
+    with Pool(1) as pool:
+        result = analyze_groups(groups, asked, pool, no_progress)
+        (rows,) = histories(result, groups, asked, pool)
+    assert [row["runs"] for row in rows] == [3, 10, 30, 90]
+    fewer = allsteps.record(dimers.model, tmp_path / "a.h5", t_end=20, runs=30, seed=1)
+    burn_in = result.archives[str(dimers.path)]["burn_in"]
+    expected = allsteps.analyze(fewer, of="S1", method="tf", burn_in=burn_in)
+    assert [rows[2]["estimate"], rows[2]["stderr"]] == [expected.estimate[0], expected.stderr[0]]
