@@ -20,6 +20,9 @@ from schemas.model import MAX_COUNT
 
 _MOST_TITLE_ROWS = 1000
 _NOT_TEXT = {b"PK\x03\x04": "a zip or Excel file", b"\x89HDF": "an HDF5 file"}
+# From version 3.1, pandas reads floats exactly without being asked.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3})")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 
@@ -50,9 +53,11 @@ def read_table(path: Path, finder: HeaderFinder) -> Table:
         raise AllstepsError(f"{path} has no rows of numbers under its header. Check the file.")
     run = np.zeros(len(rows), np.int64)
     if header.run is not None:
-        run = _run_numbers(cells[header.run].iloc[rows])
+        run = _run_numbers(cells[header.run].iloc[rows], header)
         rows, run = rows[np.argsort(run, kind="stable")], np.sort(run)
     table = Table(path, rows + header.row + 1, run, numbers[0, rows], {})
+    if run[0] < 0:
+        raise table.refusal(0, "the run has no number. Give one, as in the other rows.")
     for column, values in zip(columns, numbers[:, rows], strict=True):
         if len(missing := np.flatnonzero(np.isnan(values))):
             cell = cells[column].iloc[rows[missing[0]]]
@@ -93,7 +98,7 @@ def _read_cells(text: str, header: Header, path: Path) -> pd.DataFrame:
                 skipinitialspace=True,
                 keep_default_na=False,
                 na_values=[""],
-                float_precision="round_trip",
+                **_EXACT_FLOATS,
             )
     except pd.errors.ParserError as error:
         raise AllstepsError(
@@ -124,11 +129,16 @@ def _number(cell: str, grouped: bool) -> float:
         return np.nan
 
 
-def _run_numbers(labels: "pd.Series[Any]") -> Ints:
-    """In order of appearance. A spreadsheet may give a run's label in its first row only."""
+def _run_numbers(labels: "pd.Series[Any]", header: Header) -> Ints:
+    """In order of appearance; -1 for a label that is missing, or is text among numbers."""
     if labels.dtype.kind not in "iuf":
         labels = labels.astype("string").str.strip().replace("", None)
-    return np.asarray(pd.factorize(labels.ffill())[0], dtype=np.int64)
+    # A spreadsheet may give a run's label in its first row only.
+    labels = labels.ffill()
+    numbers = _numbers(labels, header, are_counts=True)
+    numbered = np.isfinite(numbers)
+    named = numbered.mean() < 0.5
+    return np.asarray(pd.factorize(labels if named else np.where(numbered, numbers, np.nan))[0])
 
 
 def _whole(values: Floats, name: str, table: Table) -> Ints:

@@ -1,0 +1,43 @@
+"""What the tests of archives share."""
+
+import re
+from pathlib import Path
+
+import h5py
+
+import allsteps
+
+ROOT = Path(__file__).parents[2]
+FROZEN = Path(__file__).parent / "formats" / "v1"
+
+
+def record(output, model="dimerization", **changes):
+    options = {"t_end": 160, "runs": 60, "seed": 1, "workers": 1} | changes
+    return allsteps.record(model, output, **options)
+
+
+def contents(path):
+    """Every byte of an archive."""
+    files = sorted(path.glob("[!.]*")) if path.is_dir() else [path]
+    return {file.name: file.read_bytes() for file in files}
+
+
+def overwrite_chunk(path, dataset, chunk, change):
+    """Replace the stored bytes of one chunk, behind HDF5's back."""
+    with h5py.File(path) as file:
+        place = file[dataset].id.get_chunk_info(chunk)
+    data = bytearray(path.read_bytes())
+    span = slice(place.byte_offset, place.byte_offset + place.size)
+    data[span] = change(data[span])
+    path.write_bytes(data)
+
+
+def flip_first(data):
+    return bytes([data[0] ^ 1]) + data[1:]
+
+
+def python_in(page):
+    """The names that the Python on a page of the docs defines."""
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)[1], names)
+    return names
