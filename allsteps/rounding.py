@@ -1,6 +1,7 @@
 """Numbers as text, with no more digits than their errors allow."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -17,6 +18,15 @@ def plain(value: Any, digits: int = 6) -> str:
     if isinstance(value, float):
         return _short_exponent(f"{value + 0.0:.{digits}g}")
     return "".join(letter if letter.isprintable() else " " for letter in str(value))
+
+
+def distinctly(values: Sequence[Any]) -> list[str]:
+    """Coordinates, with as many digits as it takes to tell them apart."""
+    whole = [plain(value, 15) for value in values]
+    for digits in range(6, 15):
+        if len(set(texts := [plain(value, digits) for value in values])) == len(set(whole)):
+            return texts
+    return whole
 
 
 def rough(value: Any) -> str:

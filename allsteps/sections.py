@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from allsteps.results import Result
-from allsteps.rounding import concise, plain, rough, to_error
-from analyzer.rows import grouped, is_drifting
+from allsteps.rounding import concise, distinctly, plain, rough, to_error
+from analyzer.rows import about, grouped, is_drifting
 from schemas.errors import listing
 from schemas.results import COLUMNS, Row
 
@@ -32,12 +32,11 @@ class Section:
         facts = [f"{title} {text}" for title, text in self._shared().items()]
         if isinstance(runs := first["runs"], int) and self._same("runs"):
             facts.append(f"{runs:,} run{'s' * (runs != 1)}")
-        burn_ins = {about["burn_in"] for about in result.archives.values()} - {None}
+        archives = [about(row, result.archives) for row in self.rows]
+        burn_ins = {a["burn_in"] for a in archives if a.get("burn_in") is not None}
         if burn_ins and first["time"] is None and first["collector"] != "passage":
             facts.append(f"burn-in {listing(map(plain, sorted(burn_ins)))}")
-        if first["ess"] is not None and (
-            values := next(iter(result.archives.values()), {}).get("set")
-        ):
+        if first["ess"] is not None and (values := archives[0].get("set")):
             facts.append(f"reweighted to {_assignments(values)}")
         kind = plain(first["collector"]) + " derivatives" * (first["parameter"] is not None)
         if is_drifting(first):
@@ -60,7 +59,7 @@ class Section:
         own = dict.fromkeys(name for row in self.rows for name in row if name not in COLUMNS)
         names = [c for c in (*_SERIES, "archive") if self.has_column(c)] + [*_AXES, *own, "method"]
         return _filled(
-            {_TITLES.get(c, str(c)): [plain(row.get(c), 9) for row in self.rows] for c in names}
+            {_TITLES.get(c, str(c)): distinctly([row.get(c) for row in self.rows]) for c in names}
         )
 
     def numbers(self, narrow: bool = False) -> dict[str, list[str]]:

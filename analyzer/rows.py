@@ -1,9 +1,19 @@
 """Reading the rows of a result, as tables and plots both do."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from schemas.results import DRIFTING, Row
+
+# By archive: what `DataFrame.attrs["archives"]` holds. It is empty for a table read from a file.
+Archives = Mapping[str, Mapping[str, Any]]
+
+
+def about(row: Row, archives: Archives) -> Mapping[str, Any]:
+    """What is known of the row's archive."""
+    if row["archive"] is None and len(archives) == 1:
+        return next(iter(archives.values()))
+    return archives.get(row["archive"], {})
 
 
 def is_drifting(row: Row) -> bool:

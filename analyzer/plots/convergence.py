@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from analyzer.plots import marks, naming
 from analyzer.plots.layout import Chart, Panel
-from analyzer.plots.naming import Archives
+from analyzer.rows import Archives
 from schemas.results import Row
 
 
@@ -45,5 +45,6 @@ def _runs_axis(axes: Axes, rows: Sequence[Row]) -> None:
     counts = np.unique(marks.column(rows, "runs"))
     axes.set_xscale("log")
     axes.set_xticks(counts, [f"{count:,.0f}" for count in counts])
-    axes.minorticks_off()
+    axes.set_xticks([], minor=True)
+    axes.tick_params(which="minor", labelsize=7.5)
     marks.label_axes(axes, "runs")

@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 
 from analyzer.plots import marks, naming
 from analyzer.plots.layout import Chart, Panel, literal
-from analyzer.plots.naming import Archives
-from analyzer.rows import grouped
+from analyzer.rows import Archives, grouped
 from schemas.results import Row
 
 _QUANTITY = ("observable", "statistic", "parameter")

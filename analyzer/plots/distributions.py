@@ -11,8 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from analyzer.plots import marks, naming
 from analyzer.plots.layout import Chart, Panel
-from analyzer.plots.naming import Archives
-from analyzer.rows import grouped
+from analyzer.rows import Archives, grouped
 from schemas.arrays import Floats
 from schemas.results import Row
 
@@ -44,6 +43,9 @@ def _histogram(rows: list[Row], axes: Axes) -> None:
         heights, width = np.nan_to_num(marks.column(own, "estimate")), 0.6 * gap / len(by_method)
         axes.bar(x + offset * gap, heights, width, color=style["color"], alpha=0.25)
         marks.bars(axes, x + offset * gap, own, style)
+    if len(values) < 3:
+        axes.set_xlim(values[0] - 1.5 * gap, values[-1] + 1.5 * gap)
+    axes.ticklabel_format(axis="x", useOffset=False)
     if not (values % 1).any():
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     marks.label_axes(axes, rows[0].get("axis", "value"), naming.quantity_name(rows[0]))

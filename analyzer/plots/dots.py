@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 
 from analyzer.plots import marks, naming
 from analyzer.plots.layout import Chart, Panel
-from analyzer.plots.naming import Archives
-from analyzer.rows import grouped
+from analyzer.rows import Archives, about, grouped
 from schemas.results import Row
 
 _MOST_PANELS = 12
@@ -50,6 +49,7 @@ def _ranked_observables(title: str, rows: Sequence[Row], archives: Archives) -> 
         by_observable = grouped(own, ["observable"]).values()
         lines = _largest([(naming.panel_title(r, archives), r) for r in by_observable], remarks)
         label = naming.archive_name(own[0]["archive"] or "", archives)
+        label += "" if own[0]["time"] is None else f" t = {own[0]['time']:g}"
         panels.append(Panel(label, partial(_draw_wide, lines, naming.quantity_name(own[0]))))
         longest = max(longest, len(lines))
     return Chart(title, panels, remarks, _height(longest))
@@ -57,9 +57,7 @@ def _ranked_observables(title: str, rows: Sequence[Row], archives: Archives) -> 
 
 def sensitivities(rows: Sequence[Row], archives: Archives) -> Chart:
     """Each derivative times its parameter, which makes parameters of any units comparable."""
-    values = [
-        naming.about(row, archives).get("parameters", {}).get(row["parameter"]) for row in rows
-    ]
+    values = [about(row, archives).get("parameters", {}).get(row["parameter"]) for row in rows]
     scaled = all(values)
     if scaled:
         rows = [_times(row, value) for row, value in zip(rows, values, strict=True)]

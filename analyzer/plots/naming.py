@@ -1,14 +1,10 @@
 """The words on a figure of results."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from analyzer.rows import grouped, is_drifting
+from analyzer.rows import Archives, about, grouped, is_drifting
 from schemas.errors import listing
 from schemas.results import DRIFTING, Row
-
-# By archive: what `DataFrame.attrs["archives"]` holds. It is empty for a table read from a file.
-Archives = Mapping[str, Mapping[str, Any]]
 
 _MOST_NOTES = 4
 
@@ -26,12 +22,6 @@ def archive_name(label: str, archives: Archives) -> str:
     if not own or len(own) > 2 or [a.get("differs") for a in archives.values()].count(own) > 1:
         return label
     return ", ".join(f"{name} = {value:.9g}" for name, value in own.items())
-
-
-def about(row: Row, archives: Archives) -> Mapping[str, Any]:
-    if row["archive"] is None and len(archives) == 1:
-        return next(iter(archives.values()))
-    return archives.get(row["archive"], {})
 
 
 def quantity_name(row: Row) -> str:

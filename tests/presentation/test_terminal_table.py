@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from presented import HOSTILE, result_of
 
 from allsteps import output
-from allsteps.rounding import concise, to_error
+from allsteps.rounding import concise, distinctly, to_error
 from allsteps.table import MOST_ROWS, WIDTH, table
 from analyzer.time_average import DRIFT_NOTE
 
@@ -51,6 +51,11 @@ def test_every_table_fits_and_loses_no_name(length, value, error):
     assert max(map(len, text.splitlines())) <= WIDTH
     assert "B" * length in "".join(text.split())
     assert text.count("lookahead") == 2
+
+
+def test_close_times_are_told_apart():
+    assert distinctly([1 / 3, 2.0]) == ["0.333333", "2"]
+    assert distinctly([1000.0001, 1000.0002]) == ["1000.0001", "1000.0002"]
 
 
 def test_what_drifts_stands_apart_from_the_steady_state():
