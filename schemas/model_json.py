@@ -2,12 +2,17 @@
 
 import json
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
+from schemas.bulk import in_bulk
 from schemas.expression import Expr, from_table, json_number, to_table
 from schemas.model import Event, Model, Note, Parameter, Quantity, Reaction, Species
 
 
+# One recording writes and opens its model several times, and a large one takes a second each time.
+@lru_cache(maxsize=1)
+@in_bulk()
 def model_to_json(model: Model) -> bytes:
     table, index = to_table(
         [
@@ -63,6 +68,8 @@ def model_to_json(model: Model) -> bytes:
     return json.dumps(document, separators=(",", ":"), allow_nan=False).encode()
 
 
+@lru_cache(maxsize=1)
+@in_bulk()
 def model_from_json(text: bytes, source: str = "") -> Model:
     document = json.loads(text)
     nodes = from_table(document["expressions"])

@@ -13,6 +13,7 @@ import numpy as np
 
 from recorder.methods.draws import Draws
 from schemas.arrays import Floats, Indices
+from schemas.bulk import in_bulk
 from schemas.compiler import compile_program
 from schemas.expression import Expr, bind
 from schemas.jit import inlined
@@ -77,6 +78,7 @@ class Tables(NamedTuple):
     draws: Draws
 
     @staticmethod
+    @in_bulk()
     def compile(network: Network, overridden: Sequence[Expr]) -> "Tables":
         model, products = network.model, network.mass_action
         others = [j for j, product in enumerate(products) if not is_elementary(product)]

@@ -11,6 +11,7 @@ from recorder.readers.net_blocks import Blocks
 from recorder.readers.net_rates import NAMED_LAWS, Reactants, elementary
 from recorder.readers.source import Source
 from recorder.readers.units import Unit, UnitOptions, check_counts, choose_scale
+from schemas.bulk import in_bulk
 from schemas.errors import AllstepsError
 from schemas.expression import Expr, number, substitute, symbol, total, uses_time
 from schemas.model import Model, Quantity, Reaction
@@ -27,6 +28,7 @@ _FORMS = {
 _NAMED_LAW = re.compile(rf"(?:(\S+)\*)?({'|'.join(NAMED_LAWS)})\s+([\w.].*)")
 
 
+@in_bulk()
 def read_net(source: Source, values: Mapping[str, float], options: UnitOptions) -> Model:
     network = _Network(Blocks(source))
     amounts = evaluate(network.initial)
