@@ -1,22 +1,40 @@
 """The registry of exact simulation methods. The tests run every one on the same problems."""
 
+from collections import Counter
+
 from recorder.methods.base import Method
 from recorder.methods.dependency import Dependency
 from recorder.methods.direct import Direct
 from recorder.methods.rssa_cr import RssaCr
 from schemas.errors import AllstepsError, unknown
+from schemas.expression import names_in
 from schemas.network import Network
 
 METHODS: dict[str, type[Method]] = {method.name: method for method in (Direct, Dependency, RssaCr)}
+
+# The sparse methods overtake `direct` at about 40 reactions on one run, and at about 200 on many.
+_MOST_FOR_DIRECT = 100
+# Intervals around counts as small as this save few updates, unless many laws read the count.
+_SMALL_COUNT = 20
+_FEW_READERS = 16
 
 
 def choose_method(name: str, network: Network) -> str:
     """The method of that name, or the fastest for `auto`. The choice depends on the model alone."""
     if name == "auto":
-        large = len(network.model.reactions) > 150 and not RssaCr.objection(network.model)
-        return RssaCr.name if large else Direct.name
+        return _fastest(network).name
     if name not in METHODS:
         raise unknown("simulation method", name, ["auto", *METHODS])
     if reason := METHODS[name].objection(network.model):
         raise AllstepsError(f"--method {name} would not be exact: {reason}. Use --method direct.")
     return name
+
+
+def _fastest(network: Network) -> type[Method]:
+    model = network.model
+    if len(model.reactions) <= _MOST_FOR_DIRECT or RssaCr.objection(model):
+        return Direct
+    if network.initial.max() > _SMALL_COUNT:
+        return RssaCr
+    readers = Counter(name for reaction in model.reactions for name in names_in(reaction.law))
+    return RssaCr if max(readers[name] for name in network.names) > _FEW_READERS else Dependency
