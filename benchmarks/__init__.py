@@ -1,0 +1,1 @@
+"""Measurements of speed and efficiency. Run them from a checkout, with the `bench` extra."""

@@ -1,0 +1,50 @@
+"""Time our own recording through the public API. This runs in a child process."""
+
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import allsteps
+from benchmarks.isolation import cpu_seconds
+
+# Short enough for no step.
+_INSTANT = 1e-12
+
+
+def stages(source: str, output: str, t_end: float, runs: int, layout: str) -> Iterator[Any]:
+    """Start-up is reading the model and writing an archive of it with no step, imports apart."""
+
+    def record(model: allsteps.Model, name: str, t_end: float, runs: int) -> tuple[float, Any]:
+        began, path = cpu_seconds(), Path(name, output)
+        options = {"seed": 1, "layout": layout, "workers": 1}
+        info = allsteps.record(model, path, t_end=t_end, runs=runs, **options).info()
+        spent = cpu_seconds() - began
+        shutil.rmtree(name)
+        return spent, info
+
+    record(allsteps.load_model("dimerization"), "imports", _INSTANT, 1)
+    began = cpu_seconds()
+    model = allsteps.load_model(source)
+    reading = cpu_seconds() - began
+    # As many runs as choose the same kernel as the real recording.
+    first, _ = record(model, "first", _INSTANT, min(runs, 16))
+    fixed = min(record(model, "empty", _INSTANT, 1)[0] for _ in range(2))
+    spent, info = record(model, "whole", t_end, runs)
+    yield {
+        "method": info["method"],
+        "steps": info["steps"],
+        "startup_s": reading + first,
+        "ns_per_step": (spent - fixed) / info["steps"] * 1e9,
+        "ns_per_step_with_startup": (reading + first + spent - fixed) / info["steps"] * 1e9,
+        "bytes_per_step": info["bytes"] / info["steps"],
+        "peak_mib": _peak_mib(),
+    }
+
+
+def _peak_mib() -> float | None:
+    """On Linux. `getrusage` would include the parent's memory from before the exec."""
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(r"VmHWM:\s*(\d+)", status.read_text())
+    return int(found[1]) / 1024 if found else None

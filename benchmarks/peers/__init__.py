@@ -1,0 +1,1 @@
+"""Other simulators, timed on our models. `comparison.compare` is the way in."""

@@ -1,0 +1,62 @@
+"""Put one of our models in the form that suits the peers best."""
+
+from collections import Counter
+from dataclasses import replace
+
+from benchmarks.peers.problem import Channel
+from schemas.expression import Expr, bind, substitute, symbol, walk
+from schemas.infix import unparse
+from schemas.model import Model, Reaction
+from schemas.network import MassAction, Network
+
+
+def translate(model: Model) -> tuple[dict[str, int], dict[str, float], list[Channel]]:
+    """The `initial`, `parameters` and `channels` of a Problem."""
+    if model.events or model.timed_reactions:
+        raise ValueError(f"{model.name} has events or rates that depend on time")
+    network = Network(_split_sums(model))
+    names = {name: f"s{i}" for i, name in enumerate(network.names)}
+    reactions, products = network.model.reactions, network.mass_action
+    laws = bind([reaction.law for reaction in reactions], model.constants)
+    # Numbers become parameters, which no peer takes for integers in a division.
+    numbers = {n: f"k{i}" for i, n in enumerate(n for n in walk(laws) if n.op == "number")}
+    renamed = {symbol(old): new for old, new in names.items()} | numbers
+    laws = substitute(laws, {node: symbol(name) for node, name in renamed.items()})
+    channels = [_channel(*each, names) for each in zip(reactions, products, laws, strict=True)]
+    initial = {names[species.name]: species.initial for species in model.species}
+    return initial, {name: node.value for node, name in numbers.items()}, channels
+
+
+def _split_sums(model: Model) -> Model:
+    """A law that is a sum of two mass-action laws becomes two reactions."""
+    reactions: list[Reaction] = []
+    for reaction in model.reactions:
+        terms = reaction.law.args if reaction.law.op == "add" else ()
+        parts = tuple(replace(reaction, law=term) for term in terms)
+        splits = parts and all(
+            map(_is_falling, Network(replace(model, reactions=parts)).mass_action)
+        )
+        reactions += parts if splits else [reaction]
+    return replace(model, reactions=tuple(reactions))
+
+
+def _is_falling(product: MassAction | None) -> bool:
+    if product is None or product.coefficient < 0:
+        return False
+    powers = Counter(name for name, _ in product.factors)
+    return set(product.factors) == {(name, k) for name, n in powers.items() for k in range(n)}
+
+
+def _channel(
+    reaction: Reaction, product: MassAction | None, law: Expr, names: dict[str, str]
+) -> Channel:
+    """Whatever the law reads is on both sides, for peers that find dependencies that way."""
+    text = unparse(law, most=1 << 30)
+    if product and _is_falling(product):
+        left, rate = Counter(names[name] for name, _ in product.factors), product.coefficient
+    else:
+        read = Counter(n.name for n in walk([law]) if n.name.startswith("s"))
+        left, rate = read | Counter({names[n]: k for n, k in reaction.reactants.items()}), None
+    right = left.copy()
+    right.update({names[name]: count for name, count in reaction.change.items()})
+    return Channel([*left.elements()], [*right.elements()], rate, text)
