@@ -1,7 +1,10 @@
 """Expressions at the states one reaction away, for programs that need no such states in memory."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
+import numpy as np
+
+from schemas.arrays import Floats
 from schemas.expression import ZERO, Expr, apply, names_in, substitute, symbol, total
 from schemas.network import Network
 
@@ -14,6 +17,14 @@ def moves(network: Network, names: set[str]) -> Iterator[tuple[Expr, dict[Expr, 
         rates.setdefault(change, []).append(rate)
     for change, alike in rates.items():
         yield total(alike), {symbol(name): symbol(name) + count for name, count in change}
+
+
+def reaction_effects(network: Network, weights: Mapping[str, float]) -> Floats:
+    """What each reaction adds to a weighted sum of species."""
+    effects = np.zeros(len(network.model.reactions))
+    for name, weight in weights.items():
+        effects += weight * network.effect({network.index[name]: 1})[2:]
+    return effects
 
 
 def weighted(weight: Expr, value: Expr) -> Expr:

@@ -4,16 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from analyzer.methods.tf import TrajectoryFollowing
+from analyzer.evaluator import Evaluator
+from analyzer.methods.tf import TrajectoryFollowing, bounded, look
+from analyzer.neighbours import moves, reaction_effects
 from analyzer.question import Question
 from analyzer.statistics import ratio
 from analyzer.tally import Groups, Tally
 from analyzer.time_average import drifting, time_average, window_edges
 from schemas.arrays import Floats
+from schemas.calculus import linear_forms
+from schemas.expression import ZERO, Expr, apply, names_in, substitute
 
 _STEPS = 1 << 21
 _MOST_RUNS = 1024
 _CELLS = 200
+_RUNS_FOR_JUMPS, _MOST_CURVED, _MOST_REACTIONS = 32, 32, 400
 # The burn-in is this many times what the pilot needs to settle, as the full sample sees more.
 _MARGIN = 4
 _LEAST_BURN_IN, _MOST_BURN_IN = 0.1, 0.5
@@ -57,3 +62,31 @@ def correlation_time(question: Question) -> float:
         times = time_average(mean, sums).stderr ** 2 * len(runs) * (stop - start) / (2 * variance)
     steady = times[(times > 0) & np.isfinite(times) & ~drifting(mean, sums)]
     return float(steady.max()) if len(steady) else np.inf
+
+
+def largest_jumps(question: Question) -> Floats:
+    """By time and term of a course: the most that one reaction could change it, near the runs.
+
+    This is how far a run that is rarer than all those seen might stand from them.
+    """
+    network, terms = question.network, question.terms[1:]
+    forms, jumps = linear_forms(terms), np.zeros((question.cells, len(terms)))
+    curved: dict[int, Expr] = {}
+    for k, term in enumerate(terms):
+        if term in forms:
+            jumps[:, k] = np.abs(reaction_effects(network, forms[term].weights)).max(initial=0)
+        elif len(curved) < _MOST_CURVED and len(network.model.reactions) <= _MOST_REACTIONS:
+            curved[k] = ZERO
+            for rate, after in moves(network, names_in(term)):
+                step = apply("abs", substitute([term], after)[0] - term)
+                curved[k] = (
+                    apply("max", curved[k], apply("if", rate, step, ZERO)) if after else curved[k]
+                )
+    if curved:
+        evaluator, largest = Evaluator(network, list(curved.values())), jumps[:, list(curved)]
+        for steps in question.runs.head(_STEPS // 8, most=_RUNS_FOR_JUMPS).read():
+            for part in bounded(steps, evaluator, question.cells):
+                visits = look(part, question.times, evaluator)
+                np.maximum.at(largest, visits.cell, np.nan_to_num(visits.table.T, posinf=0))
+        jumps[:, list(curved)] = largest
+    return jumps

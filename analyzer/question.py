@@ -10,6 +10,7 @@ import numpy as np
 
 from analyzer.evaluator import Evaluator
 from analyzer.jump_chain import JumpChain
+from analyzer.neighbours import reaction_effects
 from analyzer.options import Options
 from analyzer.runs import Runs
 from schemas.arrays import Array, Bools, Floats
@@ -115,6 +116,12 @@ class Question:
         return np.array([is_condition(e) for e in self.expressions])
 
     @cached_property
+    def counts(self) -> Bools:
+        """Which observables are just a species."""
+        species = set(self.network.model.species_names)
+        return np.array([e.name in species for e in self.expressions])
+
+    @cached_property
     def certain(self) -> Bools:
         """Which answers hold no chance, by observable and, over time, by time before that."""
         if self.steady:
@@ -132,11 +139,8 @@ class Question:
             names = names_in(expression)
             if names & assigned or uses_time(expression):
                 return False
-            form = forms.get(expression)
-            if form and all(w % 1 == 0 and abs(w) < 1e6 for w in form.weights.values()):
-                weights = {network.index[name]: int(w) for name, w in form.weights.items()}
-                return not network.effect(weights).any()
-            return not any(network.effect({network.index[name]: 1}).any() for name in names)
+            sums = [forms[expression].weights] if expression in forms else [{n: 1.0} for n in names]
+            return not any(reaction_effects(network, weights).any() for weights in sums)
 
         return np.array([is_fixed(e) for e in self.expressions])
 

@@ -17,19 +17,23 @@ from schemas.steps import Steps
 
 
 class Runs:
-    """Runs `low` to `high`, numbered on from one archive to the next."""
+    """Runs `low` to `high`, counted on from one archive to the next, and read as runs 0, 1, ..."""
 
     def __init__(self, catalogs: Sequence[Catalog], low: int = 0, high: int | None = None) -> None:
         self.catalogs = catalogs
         self.network, self.t_end = catalogs[0].network, catalogs[0].settings.t_end
         self._offsets = np.cumsum([0, *(catalog.settled for catalog in catalogs)]).tolist()
         self.low, self.high = low, self._offsets[-1] if high is None else high
+        self._origin = low
 
     def __len__(self) -> int:
         return self.high - self.low
 
     def part(self, low: int, high: int) -> Runs:
-        return Runs(self.catalogs, low, high)
+        """Some of the runs, under the numbers that they have here."""
+        part = Runs(self.catalogs, low, high)
+        part._origin = self._origin
+        return part
 
     def _selections(self) -> Iterator[tuple[Catalog, int]]:
         for catalog, (start, stop) in zip(self.catalogs, pairwise(self._offsets), strict=True):
@@ -59,7 +63,7 @@ class Runs:
         for part, offset in self._selections():
             touching = (part.table.end_time >= start) & (part.table.time <= stop)
             for steps in (part if touching.all() else part.select(np.flatnonzero(touching))).read():
-                segments = steps.segments._replace(run=steps.segments.run + offset)
+                segments = steps.segments._replace(run=steps.segments.run + offset - self._origin)
                 yield Steps(self.network, segments, steps.reaction, steps.dwell)
 
 
@@ -89,6 +93,8 @@ def _check_usable(catalog: Catalog) -> None:
             f"{catalog.path} has no finished batch of runs yet. Wait for the recording, or repeat "
             "the 'allsteps record' command if it was interrupted."
         )
+    for caution in catalog.settings.cautions:
+        log.warning(caution)
     if catalog.settled < catalog.requested:
         log.warning(
             f"{catalog.path} is unfinished: using the first {catalog.settled:,} of "

@@ -67,8 +67,14 @@ def influence(statistic: Statistic, sums: Floats) -> tuple[Floats, Floats]:
     return value, shares if count > 1 else np.full_like(shares, np.nan)
 
 
-def estimate(statistic: Statistic, sums: Floats, inflation: Floats | float = 1.0) -> Estimates:
-    """Student's interval, widened for heavy tails and on the long side of a skew."""
+def estimate(
+    statistic: Statistic, sums: Floats, inflation: Floats | float = 1.0, averaged: bool = False
+) -> Estimates:
+    """Student's interval, widened for heavy tails and on the long side of a skew.
+
+    Unless each unit is itself `averaged` over time, a rarer value than any seen could move the
+    estimate, so the interval also allows for half of the largest share.
+    """
     value, shares = influence(statistic, sums)
     count = len(sums)
     with np.errstate(all="ignore"):
@@ -80,6 +86,8 @@ def estimate(statistic: Statistic, sums: Floats, inflation: Floats | float = 1.0
         t = t_quantile(dof)
         # The first Edgeworth term of a studentised mean (Johnson 1978).
         shift = np.nan_to_num((squares * unit).sum(axis=0)) * (2 * 1.96**2 + 1) / 6
+        shift *= 1 + np.abs(shift) / 2
+        t = t if averaged else t + np.nan_to_num(np.abs(unit).max(axis=0)) / 2
         stderr = spread * inflation
         low = value - (t + np.maximum(-shift, 0)) * stderr
         high = value + (t + np.maximum(shift, 0)) * stderr

@@ -63,6 +63,7 @@ class Tally:
         """The sums with a row for each group and cell, and the row for each of these."""
         group = self.groups.of(run)
         if len(group):
+            assert group.max() < self.groups.size, "kernels write to these rows unchecked"
             self._cover(int(group.min()), int(group.max()) + 1)
         return self._sums.reshape(-1, self._sums.shape[2]), (
             group - self._first

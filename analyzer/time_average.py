@@ -38,7 +38,7 @@ def independent_units(sums: Floats) -> Floats:
 def time_average(statistic: Statistic, sums: Floats) -> Estimates:
     runs, cells, _ = sums.shape
     if cells == _CELLS:
-        return estimate(statistic, independent_units(sums))
+        return estimate(statistic, independent_units(sums), averaged=True)
     shares = influence(statistic, batches(sums, 1))[1].reshape(runs, cells, -1)
     with np.errstate(all="ignore"):
         lagged = (shares[:, 1:] * shares[:, :-1]).sum(axis=(0, 1)) / (shares**2).sum(axis=(0, 1))
@@ -46,14 +46,16 @@ def time_average(statistic: Statistic, sums: Floats) -> Estimates:
 
     def in_batches_of(size: int) -> Estimates:
         # What is left between neighbouring batches falls as one over their length.
-        return estimate(statistic, batches(sums, size), np.sqrt(1 + 2 * correlation / size))
+        inflation = np.sqrt(1 + 2 * correlation / size)
+        return estimate(statistic, batches(sums, size), inflation, averaged=True)
 
     found = in_batches_of(_SHORTEST_BATCH)
     for threshold, size in _BATCHES:
         if (correlation > threshold).any():
             found = found.where(correlation > threshold, in_batches_of(size))
     if runs > 1:
-        return found.where(correlation > _TOO_SHORT, estimate(statistic, batches(sums, cells)))
+        whole_runs = estimate(statistic, batches(sums, cells), averaged=True)
+        return found.where(correlation > _TOO_SHORT, whole_runs)
     return found.noting(correlation > _TOO_SHORT, "the run is too short to trust its error bar")
 
 

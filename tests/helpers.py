@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+import allsteps
 from schemas.archive.catalog import Catalog
 
 HERE = Path(__file__).parent
@@ -29,7 +31,7 @@ def cli(*arguments, **options):
 def assert_refused(done, *words):
     assert done.returncode == 2, done.stderr
     assert "Traceback" not in done.stderr
-    assert done.stderr.count("Error:") == 1
+    assert [line[:6] for line in done.stderr.splitlines()].count("Error:") == 1
     assert not done.stdout
     for word in words:
         assert word in done.stderr
@@ -50,3 +52,29 @@ def assert_same_steps(a, b, runs=None):
 
 def z_scores(table, exact):
     return ((table.estimate - exact) / table.stderr).to_numpy()
+
+
+def against(archive, answers, collector, **options):
+    """Analyze for all the answers of one collector, and add each one's `exact` and score `z`."""
+    exact = pd.DataFrame([a for a in answers if a["collector"] == collector])
+    if collector == "course":
+        options["times"] = exact.time.unique()
+        exact = exact.astype({"time": float})
+    elif "time" in exact:
+        exact = exact.drop(columns="time")
+    if "parameter" in exact:
+        options["wrt"] = exact.parameter.unique()
+    table = allsteps.analyze(archive, collector, of=exact.observable.unique(), **options).merge(
+        exact
+    )
+    assert len(table) == len(exact) * table.method.nunique() > 0
+    return table.assign(z=z_scores(table, table.exact))
+
+
+def having(kind, collector):
+    """The problems with answers of this kind."""
+    return [
+        name
+        for name, answers in PROBLEMS.items()
+        if any(a["collector"] == collector for a in answers.get(kind, []))
+    ]

@@ -115,9 +115,9 @@ def comparisons(found: dict[str, Estimates], name: str) -> dict[str, Floats]:
     """The `gain` and `eta` of one method's estimates."""
     plain, own = found["tf"], found[name]
     with np.errstate(all="ignore"):
-        columns = {
-            "gain": np.where(own.stderr == plain.stderr, 1, (plain.stderr / own.stderr) ** 2)
-        }
+        gain = np.where(own.stderr == plain.stderr, 1, (plain.stderr / own.stderr) ** 2)
+        # A bound, which is what a note means at this stage, is no variance to compare.
+        columns = {"gain": np.where((plain.note == own.note) | (name == "tf"), gain, np.nan)}
         if "aps" in found and name in ("tf", "aps"):
             columns["eta"] = np.abs(plain.value / found["aps"].value - 1)
     return columns

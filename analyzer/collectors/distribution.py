@@ -105,7 +105,8 @@ class Distribution(ByMethod):
 
     def _add(self, method: Method, tally: Histograms, steps: Steps, carry: Carry) -> None:
         for visits in method.visits(steps, carry):
-            if not np.isfinite(visits.table).all(axis=0)[visits.state[visits.weight != 0]].all():
+            broken = np.flatnonzero(~np.isfinite(visits.table.sum(axis=0)))
+            if len(broken) and np.isin(visits.state[visits.weight != 0], broken).any():
                 problem = "an observable is infinite or no number in some state"
                 if method.name == "tf":
                     raise AllstepsError(f"{problem.capitalize()} of the runs. Guard it with if().")

@@ -1,7 +1,8 @@
 """Collectors `steady` and `course`: means, variances and their derivatives."""
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from analyzer.collectors.by_method import (
 )
 from analyzer.methods.base import Carry, DeclinedError, Method
 from analyzer.methods.likelihood import Reweighted, Sensitivity, memory_for
+from analyzer.pilot import largest_jumps
 from analyzer.statistics import (
     Estimates,
     Statistic,
@@ -79,7 +81,9 @@ class Moments(ByMethod):
         drift = {name: self._drifting(sums[name]) for name in names}
         everything = np.ones(len(self.question.observables), bool)
         for stat in self._stats:
-            found = {name: self._estimate(name, stat, sums[name]) for name in names}
+            found: dict[str, Estimates] = {}
+            for name in names:
+                found[name] = self._estimate(name, stat, sums[name], found.get("tf"))
             for name in filter(found.__contains__, self._shown):
                 flagged = found[name].noting(drift["tf"] | drift[name], DRIFT_NOTE)
                 # A method leaves the sums of observables that it has nothing to say on as NaN.
@@ -124,20 +128,34 @@ class Moments(ByMethod):
             flags |= drifting(partial(self.question.statistic, stat), sums)
         return flags
 
-    def _estimate(self, name: str, stat: str, sums: Floats) -> Estimates:
+    def _estimate(
+        self, name: str, stat: str, sums: Floats, plain: Estimates | None = None
+    ) -> Estimates:
         question = self.question
         found = self._average(partial(question.statistic, "mean"), sums)
         probability = question.conditions & (stat == "mean")
         if stat != "mean":
             noise = np.nan_to_num(found.stderr**2)
             found = self._average(partial(question.statistic, stat, mean_variance=noise), sums)
-        elif probability.any():
+        elif not self.steady and name in ("tf", "cv"):
+            # One run might have been a step beyond all the others. Methods that look at every
+            # possible step have seen that already, and cv keeps only its share of it.
+            kept = np.fmin(1, 2 * found.stderr / np.fmax(plain.stderr, 1e-300)) if plain else 1
+            unseen = np.where(probability, 0, kept * self._jumps / len(question.runs))
+            found = found._replace(low=found.low - unseen, high=found.high + unseen)
+        if probability.any():
             counted = name == "tf" and not self.steady and not question.options.set
             share = as_proportion(found, len(question.runs)) if counted else as_probability(found)
             found = found.where(probability & (found.stderr > 0), share)
         trials = np.maximum(found.units, len(question.runs))
         found = exactly(bound_the_unseen(found, trials, probability), question.certain)
+        unsigned = (question.counts | (stat in ("var", "sd"))) & (found.value >= 0)
+        found = found._replace(low=np.where(unsigned, np.maximum(found.low, 0), found.low))
         return found.noting(~np.isfinite(found.value), "undefined for these runs")
+
+    @cached_property
+    def _jumps(self) -> Floats:
+        return largest_jumps(replace(self.question, squares=False))
 
     def _derivative(self, stat: str, sums: Floats, slopes: Floats) -> Estimates:
         def statistic(both: Array) -> Array:

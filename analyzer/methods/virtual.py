@@ -8,6 +8,7 @@ from analyzer.cells import by_time, pieces
 from analyzer.evaluator import Evaluator
 from analyzer.methods.base import Carry, DeclinedError, Method, require_constant_rates
 from analyzer.methods.tf import bounded
+from analyzer.neighbours import reaction_effects
 from analyzer.question import Question
 from analyzer.tally import Tally
 from schemas.arrays import Floats
@@ -37,9 +38,8 @@ def growth_rates(network: Network, weights: Sequence[dict[str, float]]) -> list[
     """The mean rate of change of each weighted sum of species."""
 
     def rate(form: dict[str, float]) -> Expr:
-        effect = sum(w * network.effect({network.index[n]: 1})[2:] for n, w in form.items())
-        changing = np.flatnonzero(effect).tolist()
-        return total(network.propensities[j] * float(np.asarray(effect)[j]) for j in changing)
+        effects = reaction_effects(network, form)
+        return total(network.propensities[j] * effects[j] for j in np.flatnonzero(effects))
 
     return [rate(form) for form in weights]
 

@@ -6,10 +6,10 @@ extinction and do not blow up in the tails. Cost is capped, so a large network g
 species nearest to the observables.
 """
 
-import os
 from collections.abc import Iterator, Sequence
 from itertools import combinations_with_replacement
 from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from schemas.expression import ONE, Expr, apply, names_in, symbol
 from schemas.network import Network
 
 _MOST_COUNTS = 48
-_MOST_FUNCTIONS = int(os.environ.get("CV_K", 64))
+_MOST_FUNCTIONS = 64
 # Pairs of a function and a reaction that changes it. Each is a few instructions at every step.
 _MOST_PAIRS = 1500
-_MOST_BOUNDED = int(os.environ.get("CV_B", 40))
-_HIGHEST_DEGREE = int(os.environ.get("CV_D", 10))
+_MOST_BOUNDED = 28
+_HIGHEST_DEGREE = 8
+_RUNS_PER_FUNCTION = 12
 
 
 def nearest_species(question: Question) -> list[str]:
@@ -49,6 +50,11 @@ def _can_be_steady(network: Network, name: str) -> bool:
     return bool(effect.min() < 0 < effect.max()) and name in network.driving
 
 
+class Level(NamedTuple):
+    size: int  # it holds the first so many functions
+    flexible: bool  # whether it can fit the states that were seen and miss the others
+
+
 class Basis:
     def __init__(
         self, question: Question, species: list[str], scope: Sequence[int], samples: list[Sample]
@@ -56,7 +62,7 @@ class Basis:
         self._network = network = question.network
         self._species, self._pairs = set(species), 0
         self.functions: list[Expr] = []
-        self.levels: list[int] = []
+        self.levels: list[Level] = []
         states = np.hstack([s.states for s in samples])
         weight = np.concatenate([s.weight for s in samples])
         seen = {name: states[scope.index(network.index[name])] for name in species}
@@ -75,15 +81,20 @@ class Basis:
         self._add_level([a * b for k, b in enumerate(paired) for a in paired[: k + 1]])
 
         bounded = [_bounded(name, seen[name], weight) for name in free if name in driving]
+        most = (
+            _MOST_BOUNDED
+            if question.steady
+            else min(_MOST_BOUNDED, len(question.runs) // _RUNS_PER_FUNCTION)
+        )
         top = max(
-            (d for d in range(_HIGHEST_DEGREE + 1) if comb(len(bounded) + d, d) <= _MOST_BOUNDED),
+            (d for d in range(_HIGHEST_DEGREE + 1) if comb(len(bounded) + d, d) <= most),
             default=0,
         )
         if top >= 2:
-            self._add_level(list(_chebyshev_products(bounded, 1, top // 2)))
-            self._add_level(list(_chebyshev_products(bounded, top // 2 + 1, top)))
+            self._add_level(list(_chebyshev_products(bounded, 1, top // 2)), flexible=True)
+            self._add_level(list(_chebyshev_products(bounded, top // 2 + 1, top)), flexible=True)
 
-    def _add_level(self, functions: list[Expr]) -> None:
+    def _add_level(self, functions: list[Expr], flexible: bool = False) -> None:
         network = self._network
         for function in functions:
             names = names_in(function)
@@ -94,8 +105,8 @@ class Basis:
             if len(self.functions) < _MOST_FUNCTIONS and pairs <= 2 * _MOST_PAIRS:
                 self.functions.append(function)
                 self._pairs = int(pairs)
-        if len(self.functions) > max(self.levels, default=0):
-            self.levels.append(len(self.functions))
+        if len(self.functions) > (self.levels[-1].size if self.levels else 0):
+            self.levels.append(Level(len(self.functions), flexible))
 
 
 def _independent(network: Network, names: list[str]) -> list[str]:
@@ -125,7 +136,7 @@ def _bounded(name: str, counts: Floats, weight: Floats) -> Expr:
     centre, scale = _place(np.sqrt(counts), weight, 0.5)
     # Below zero lie only neighbours that have no weight, but their values must be numbers.
     root = apply("sqrt", apply("if", apply("lt", symbol(name), 0), 0, symbol(name)))
-    u = (root - centre) * (1 / (float(os.environ.get("CV_S", 3)) * scale))
+    u = (root - centre) * (1 / (3 * scale))
     return u / apply("sqrt", u * u + 1)
 
 

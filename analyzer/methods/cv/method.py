@@ -1,7 +1,5 @@
 """Sum each basis function's generator along the runs, and turn the sums into controls."""
 
-import os
-
 import numpy as np
 
 from analyzer.cells import Pieces, by_time, pieces
@@ -13,12 +11,13 @@ from analyzer.methods.base import (
     require_constant_rates,
     require_no_events,
 )
-from analyzer.methods.cv.basis import Basis, nearest_species
+from analyzer.methods.cv.basis import Basis, Level, nearest_species
 from analyzer.methods.cv.galerkin import Moments, solve_poisson, sweep_backward, with_shared
 from analyzer.methods.cv.sample import Sample, first_half, sample_halves
-from analyzer.methods.cv.selection import choose
+from analyzer.methods.cv.selection import Candidate, choose
 from analyzer.methods.tf import bounded
 from analyzer.neighbours import generator
+from analyzer.pilot import largest_jumps
 from analyzer.question import Question
 from analyzer.tally import Tally
 from analyzer.time_average import independent_units
@@ -31,8 +30,14 @@ _FEWEST_RUNS = 10
 _FEW_REACTIONS = 400
 _FEW_TARGETS = 20_000
 _BINS = (32, 128)
-_MOST_WINDOWS = int(os.environ.get("CV_W", 16))
+_MOST_WINDOWS = 16
 _RUNS_PER_WINDOW = 60
+# What one unseen state may add, in independent samples' worth, for a rigid and a flexible basis.
+_UNSEEN = {False: 0.25, True: 1.0}
+# This many runs have shown so little of a time course that it is one sample's worth more.
+_FEW_RUNS = 45
+# A term that rarely changes has a small spread. This share of its largest jump stands in for it.
+_SHARE_OF_JUMP = 0.3
 
 
 class ControlVariates(Method):
@@ -86,7 +91,16 @@ class ControlVariates(Method):
         self._terms = Evaluator(network, question.terms[1:], scope)
         self._changes = network.dense_changes(scope)
         self._moments = [self._project(sample) for sample in samples]
+        self._variances = self._term_variances(samples)
         self.cells, self.width = len(self._edges) - 1, len(basis.functions)
+
+    def _term_variances(self, samples: list[Sample]) -> Floats:
+        terms = np.nan_to_num(
+            np.hstack([self._terms.on(s.states) for s in samples]), posinf=0, neginf=0
+        )
+        weight = np.concatenate([s.weight for s in samples])
+        centred = terms - np.average(terms, axis=1, weights=weight, keepdims=True)
+        return np.asarray(np.average(centred**2, axis=1, weights=weight))
 
     def _project(self, sample: Sample) -> list[Moments]:
         states = sample.states
@@ -126,10 +140,11 @@ class ControlVariates(Method):
     def sums(self, tally: Tally, followed: Floats) -> Floats:
         if self._basis is None:
             return followed
+        levels = self._basis.levels
         with np.errstate(all="ignore"):
-            candidates = [self._controls(-tally.sums, size, tally) for size in self._basis.levels]
+            candidates = [self._controls(-tally.sums, level.size, tally) for level in levels]
             corrected = followed.copy()
-            corrected[..., 1:] -= self._select(followed, candidates)
+            corrected[..., 1:] -= self._select(followed, candidates, levels)
         return corrected
 
     def _controls(self, martingales: Floats, size: int, tally: Tally) -> Floats:
@@ -161,8 +176,8 @@ class ControlVariates(Method):
             cell < tally.cells // 2 if runs == 1 else group < first_half(runs) * groups // runs
         )
 
-    def _select(self, followed: Floats, candidates: list[Floats]) -> Floats:
-        steady, shape = self.question.steady, candidates[0].shape
+    def _select(self, followed: Floats, controls: list[Floats], levels: list[Level]) -> Floats:
+        steady, shape = self.question.steady, controls[0].shape
 
         def by_unit(sums: Floats) -> Floats:
             return independent_units(sums) if steady else sums.reshape(len(sums), -1)
@@ -170,13 +185,29 @@ class ControlVariates(Method):
         weight, terms = followed[..., :1], followed[..., 1:]
         axes = (0, 1) if steady else 0
         errors = terms - weight * terms.sum(axis=axes) / weight.sum(axis=axes)
-        chosen, multiples = choose(by_unit(errors), [by_unit(c) for c in candidates])
+        worth = self._one_sample(by_unit(errors), weight.sum(axis=axes)).ravel()
+        few = 0 if steady else _FEW_RUNS / len(self.question.runs)
+        candidates = [
+            Candidate(by_unit(control), (_UNSEEN[level.flexible] + few) * worth)
+            for control, level in zip(controls, levels, strict=True)
+        ]
+        chosen, multiples = choose(by_unit(errors), candidates)
         if steady:
             multiples = np.repeat(multiples, shape[0] * shape[1] // len(multiples), axis=0)
         chosen = chosen.reshape(shape[2:] if steady else shape[1:])
         return multiples.reshape(shape) * np.select(
-            [chosen == k for k in range(len(candidates))], candidates
+            [chosen == k for k in range(len(controls))], controls
         )
+
+    def _one_sample(self, errors: Floats, weight: Floats) -> Floats:
+        """What one independent sample adds to each sum: a run, or two correlation times."""
+        question = self.question
+        conditions = np.tile(question.conditions, 1 + question.squares)
+        per_weight = (errors**2).sum(axis=0).reshape(-1, len(conditions)) / weight
+        variance = self._variances if question.steady else per_weight
+        jumps = conditions if question.steady else np.maximum(conditions, largest_jumps(question))
+        spread = np.maximum(np.sqrt(variance), _SHARE_OF_JUMP * jumps)
+        return np.asarray(spread * per_weight / variance)
 
 
 def _bins(question: Question) -> Floats:

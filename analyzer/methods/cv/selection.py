@@ -1,6 +1,6 @@
-"""Decide how much of which control to subtract, by how each did on the other half."""
+"""Decide how much of which control to subtract, by how each did on the half that it corrects."""
 
-import os
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,34 +11,36 @@ _LEAST_SAVING = 0.1
 _LUCK = 6.0
 # A control's mean is zero; this many standard errors from it, the runs are not at steady state.
 _IMPLAUSIBLE = 5.0
-_TAIL = float(os.environ.get("CV_TAIL", 1.0))
 
 
-def choose(errors: Floats, candidates: list[Floats]) -> tuple[Floats, Floats]:
+class Candidate(NamedTuple):
+    control: Floats  # a row for each independent unit
+    # The error that it could make in a state that no run has shown, in the units of its sum.
+    unseen: Floats
+
+
+def choose(errors: Floats, candidates: list[Candidate]) -> tuple[Floats, Floats]:
     """For each column, the candidate to use (or -1), and for each unit the multiple to subtract.
 
-    `errors` and each candidate have a row for each independent unit. A unit's multiple is fitted
-    on the other units.
+    A unit's multiple is fitted on the other units. The error that a good control leaves comes
+    from rare states, so its spread in the sample says too little. Each multiple therefore leaves
+    in a share of the plain error, large enough to hide one more such state: the sum is then near
+    normal, and its error bar and gain are true.
     """
-    count = len(errors)
     plain = (errors**2).sum(axis=0)
-    best = plain * max(0.0, 1 - _LEAST_SAVING - _LUCK / count)
+    best = plain * max(0.0, 1 - _LEAST_SAVING - _LUCK / len(errors))
     chosen, multiples = np.full(errors.shape[1], -1), np.zeros_like(errors)
-    for k, control in enumerate(candidates):
+    for k, (control, unseen) in enumerate(candidates):
         centred = control - control.mean(axis=0)
         products, squares = errors * centred, centred**2
         multiple = (products.sum(axis=0) - products) / (squares.sum(axis=0) - squares)
         multiple = np.clip(np.nan_to_num(multiple), 0, 2)
         left = errors - multiple * control
-        left -= left.mean(axis=0)
-        # What is left is heavy-tailed: the next unit may hold a rarer state than any so far.
-        # Keeping a share of the plain error keeps the sum near normal, and so its error bar honest.
-        rare = _TAIL * (left**2).max(axis=0)
-        variance = (left**2).sum(axis=0)
-        share = np.sqrt(np.minimum(np.maximum(rare, 0) / plain, 1))
-        score = variance + rare
+        left = (left - left.mean(axis=0)) ** 2
+        rare = np.maximum(left.max(axis=0), unseen**2)
+        variance = left.sum(axis=0) + rare
         plausible = control.sum(axis=0) ** 2 <= _IMPLAUSIBLE**2 * squares.sum(axis=0)
-        better = (score < best) & plausible
-        best, chosen = np.where(better, score, best), np.where(better, k, chosen)
-        multiples = np.where(better, multiple * (1 - share), multiples)
+        better = (variance < best) & plausible
+        best, chosen = np.where(better, variance, best), np.where(better, k, chosen)
+        multiples = np.where(better, multiple * (1 - np.sqrt(rare / plain)), multiples)
     return chosen, multiples

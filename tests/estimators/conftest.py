@@ -1,0 +1,27 @@
+from functools import cache
+
+import pytest
+from helpers import end_time
+
+import allsteps
+
+# Enough for each problem's answers, without taking long.
+RUNS = {"feedback": 500, "toggle": 300, "schlogl": 300, "slow-dimerization": 2000}
+
+
+@pytest.fixture(scope="session")
+def recorded(tmp_path_factory):
+    """Archives that several tests read."""
+
+    @cache
+    def record(problem, runs=None, t_end=None):
+        return allsteps.record(
+            problem,
+            tmp_path_factory.mktemp("runs"),
+            t_end=t_end or end_time(problem),
+            runs=runs or RUNS.get(problem, 2000),
+            seed=1,
+            layout="compact",
+        )
+
+    return record

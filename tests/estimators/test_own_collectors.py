@@ -1,0 +1,104 @@
+"""The collector in the docs, on an old archive; and the interface around it."""
+
+import re
+import sys
+
+import h5py
+import numpy as np
+import pytest
+from helpers import HERE, assert_refused, cli
+
+import allsteps
+
+DOCUMENTED = re.search(
+    r"```python\n(.*?)```", (HERE.parent / "docs/collectors.md").read_text(), re.S
+)[1]
+MODEL = "make: => X; 5\nlose: X => ; 2*X\nX = 0"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Archives whose model file is gone, and the documented collector."""
+    folder = tmp_path_factory.mktemp("old")
+    (model := folder / "model.ant").write_text(MODEL)
+    for layout in ("full", "compact"):
+        allsteps.record(model, folder / f"{layout}.h5", t_end=1000, runs=120, seed=1, layout=layout)
+    allsteps.record(model, folder / "one.h5", t_end=20_000, runs=1, seed=1)
+    model.unlink()
+    (folder / "waiting.py").write_text(DOCUMENTED)
+    return folder
+
+
+def waiting(folder, name, **options):
+    return allsteps.analyze(
+        folder / name, f"{folder}/waiting.py:WaitingTime", burn_in=10, **options
+    )
+
+
+def test_the_documented_collector(folder):
+    usual = waiting(folder, "full.h5", workers=1)
+    assert usual.observable.tolist() == ["make", "lose"]
+    for table in (usual, waiting(folder, "one.h5")):
+        assert (abs(table.estimate - 0.2) < 4 * table.stderr).all()
+        assert (abs(table.estimate - 0.21) > 4 * table.stderr).all()
+    for other in (
+        waiting(folder, "compact.h5", workers=2),
+        waiting(folder, "full.h5", block_size=777),
+    ):
+        np.testing.assert_allclose(
+            other[["estimate", "stderr"]], usual[["estimate", "stderr"]], rtol=1e-9
+        )
+
+
+def test_it_loads_by_entry_point(folder, monkeypatch):
+    (info := folder / "waiting-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: waiting\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[allsteps.collectors]\nwaits = waiting:WaitingTime\n")
+    monkeypatch.syspath_prepend(folder)
+    assert len(allsteps.analyze(folder / "one.h5", "waits")) == 2
+    del sys.modules["waiting"]
+
+
+class Everything(allsteps.Collector):
+    """Keeps the columns as they come."""
+
+    many_runs = True
+
+    def start(self):
+        return []
+
+    def update(self, accumulator, block):
+        np.testing.assert_array_equal(block.evaluate("rate(lose)"), block.propensity[:, 1])
+        above = block.propensities_at(block.state + block.changes[0])
+        np.testing.assert_array_equal(above[:, 1], block.propensity[:, 1] + 2)
+        return [*accumulator, {name: getattr(block, name) for name in self.columns}]
+
+    def merge(self, earlier, later):
+        return earlier + later
+
+    def finish(self, accumulator):
+        yield {
+            name: np.concatenate([part[name] for part in accumulator])
+            for name in ["dwell", "state", "uniform", "reaction", "propensity"]
+        }
+
+
+def test_blocks_from_a_compact_archive_are_the_full_log(folder):
+    row = allsteps.analyze(folder / "compact.h5", Everything(), block_size=50_001).iloc[0]
+    with h5py.File(folder / "full.h5") as file:
+        for name in ("dwell", "state", "uniform", "reaction", "propensity"):
+            np.testing.assert_allclose(row[name], file["steps"][name][:], rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("waits.sum()", "1 / 0", ["ZeroDivisionError", "broken.py, line"]),
+        ('"dwell", ', "", ["add 'dwell'"]),
+        ("def sums", "def sum", ["abstract"]),
+    ],
+)
+def test_a_collector_that_raises_is_named(folder, tmp_path, old, new, words):
+    (tmp_path / "broken.py").write_text(DOCUMENTED.replace(old, new))
+    done = cli("analyze", folder / "one.h5", "-c", f"{tmp_path}/broken.py:WaitingTime")
+    assert_refused(done, "collector WaitingTime", *words)
