@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,7 +17,7 @@ from analyzer.collectors import CollectorLike
 from analyzer.options import Options
 from analyzer.runs import Runs, group_archives
 from schemas.archive.catalog import Catalog
-from schemas.errors import AllstepsError, log
+from schemas.errors import log
 from schemas.parallel import Pool, Progress
 
 if TYPE_CHECKING:
@@ -73,14 +72,7 @@ def analyze(
         block_size=block_size,
     )
     with open_pool(workers, scheduler) as pool, progress_bar(progress) as bar:
-        return analyze_paths(paths_of(archive), asked, pool, bar).frame()
-
-
-def paths_of(archive: PathLike | Iterable[PathLike]) -> list[Path]:
-    given = [archive] if isinstance(archive, str | os.PathLike) else list(archive)
-    if not given:
-        raise AllstepsError("Name at least one archive.")
-    return [arguments.path(one) for one in given]
+        return analyze_paths(arguments.paths(archive), asked, pool, bar).frame()
 
 
 def query(
