@@ -1,6 +1,8 @@
 """Run tasks on an existing Dask cluster whose workers see the same files as this process."""
 
 import hashlib
+import io
+import marshal
 import pickle
 import sys
 import threading
@@ -11,7 +13,7 @@ from contextlib import suppress
 from functools import cache, partial
 from importlib import import_module, metadata
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any, TypeVar
 
 from analyzer.collector import Collector
@@ -142,12 +144,15 @@ def _failure(error: Exception) -> AllstepsError:
 def _pickle(value: object) -> bytes:
     """With the code of users' collectors, whose files the workers cannot be expected to import."""
     cloudpickle = import_module("cloudpickle")
+    stream = io.BytesIO()
+    pickler = _pickler_class()(stream)
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = {m for m in _users_modules(Collector) if m.__name__ not in registered}
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return bytes(cloudpickle.dumps(value))
+        pickler.dump(value)
+        return stream.getvalue()
     except Exception as error:
         raise AllstepsError(
             f"A collector or its accumulator cannot be sent through the cluster ({error}). "
@@ -156,6 +161,16 @@ def _pickle(value: object) -> bytes:
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
+
+
+@cache
+def _pickler_class() -> Any:
+    base = import_module("cloudpickle").Pickler
+    # cloudpickle's own way with code drops the name of its file, which error messages give.
+    table = base.dispatch_table.new_child(
+        {CodeType: lambda c: (marshal.loads, (marshal.dumps(c),))}
+    )
+    return type("Pickler", (base,), {"dispatch_table": table})
 
 
 def _users_modules(base: Any) -> Iterator[ModuleType]:

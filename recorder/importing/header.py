@@ -18,6 +18,7 @@ _RUN = re.compile(
     r"[ _.-]?(id|index|number|no|#)?",
     re.IGNORECASE,
 )
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,eE+-]*")
 # COPASI's and libRoadRunner's marks for an amount and a concentration.
 _DECORATED = re.compile(r"\[\s*(.*?)\s*\]|(.*)\.ParticleNumber", re.IGNORECASE)
 
@@ -29,6 +30,7 @@ class Header(NamedTuple):
     time: int
     run: int | None
     species: dict[str, int]
+    repeated: list[str]  # species that several columns have an equal claim to
 
 
 class HeaderFinder:
@@ -41,27 +43,38 @@ class HeaderFinder:
                 self._by_folded[name.casefold()].add(species.name)
 
     def find(self, lines: Iterable[str], path: Path) -> Header:
-        """The first row that names the time and every species that reactions change."""
+        """The row above the numbers that names the time and the most species."""
         best: Header | None = None
         for row, line in enumerate(lines, 1):
+            if best and not self._missing(best) and _is_data(line, best):
+                break
             for delimiter in _DELIMITERS:
-                header = self._read(row, delimiter, _cells(line, delimiter), path)
-                if header and self._needed <= header.species.keys():
-                    return header
-                if header and (not best or _merit(header) > _merit(best)):
+                header = self._read(row, delimiter, _cells(line, delimiter))
+                if header and (not best or self._merit(header) > self._merit(best)):
                     best = header
         if best is None:
             raise AllstepsError(
                 f"{path} has no header row with a 'time' column. Give a text table whose header "
                 f"names time and the species: {listing(sorted(self._needed))}."
             )
-        raise AllstepsError(
-            f"{path}, row {best.row}: there is no column for "
-            f"{listing(sorted(self._needed - best.species.keys()))}, among {listing(best.cells)}. "
-            "Every species that reactions change needs one, under its name in the model."
-        )
+        where = f"{path}, row {best.row}"
+        if missing := self._missing(best):
+            raise AllstepsError(
+                f"{where}: there is no column for {listing(missing)}, among {listing(best.cells)}. "
+                "Every species that reactions change needs one, under its name in the model."
+            )
+        if best.repeated:
+            raise AllstepsError(f"{where}: two columns are {best.repeated[0]}. Keep one.")
+        return best
 
-    def _read(self, row: int, delimiter: str, cells: list[str], path: Path) -> Header | None:
+    def _missing(self, header: Header) -> list[str]:
+        return sorted(self._needed - header.species.keys())
+
+    def _merit(self, header: Header) -> tuple[int, int]:
+        """A title may use the same words as the header, but comes before it."""
+        return -len(self._missing(header)), 0 if self._missing(header) else header.row
+
+    def _read(self, row: int, delimiter: str, cells: list[str]) -> Header | None:
         plain = [_undecorated(cell) for cell in cells]
         times = [k for k, name in enumerate(plain) if _TIME.fullmatch(name)]
         if not times:
@@ -75,15 +88,16 @@ class HeaderFinder:
             if k != time and len(owners) == 1:
                 claims[min(owners)].append((not exact, cells[k].startswith("["), k))
         species = {name: min(claim)[-1] for name, claim in claims.items()}
-        for name, claim in claims.items():
-            if sum(other[:2] == min(claim)[:2] for other in claim) > 1:
-                raise AllstepsError(f"{path}, row {row}: two columns are {name}. Keep one.")
+        repeated = [
+            n for n, all_ in claims.items() if sum(c[:2] == min(all_)[:2] for c in all_) > 1
+        ]
         runs = (k for k, n in enumerate(plain) if _RUN.fullmatch(n) and k not in species.values())
-        return Header(row, delimiter, cells, time, next(runs, None), species)
+        return Header(row, delimiter, cells, time, next(runs, None), species, repeated)
 
 
-def _merit(header: Header) -> tuple[int, int]:
-    return len(header.species), len(header.cells)
+def _is_data(line: str, header: Header) -> bool:
+    cells = _cells(line, header.delimiter)
+    return header.time < len(cells) and bool(_NUMBER.fullmatch(cells[header.time]))
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -127,7 +127,8 @@ def _check_times(table: Table, starts: Ints, bounds: list[tuple[int, int]]) -> N
             "time, and tell runs apart by a 'run' column.",
         )
     for low, high in bounds:
-        if _evenly_spaced(table.time[low : high - 1]):
+        # A grid's last step may be a shorter one.
+        if _evenly_spaced(table.time[low:high]) or _evenly_spaced(table.time[low : high - 1]):
             raise table.refusal(
                 low + 1,
                 f"the times are a grid, with steps of {table.time[low + 1] - table.time[low]:.6g}, "
@@ -136,7 +137,7 @@ def _check_times(table: Table, starts: Ints, bounds: list[tuple[int, int]]) -> N
 
 
 def _evenly_spaced(time: Floats) -> bool:
-    """True events pass by chance less than once in 10^12 runs."""
+    """Unrounded times of true events pass less than once in 10^12 runs."""
     if len(time) < 5 or not time[0] < time[-1] < np.inf:
         return False
     step = (time[-1] - time[0]) / (len(time) - 1)

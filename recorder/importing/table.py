@@ -89,7 +89,7 @@ def _read_cells(text: str, header: Header, path: Path) -> pd.DataFrame:
     first = header.delimiter.join("0" * width) + "\n"
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            cells = pd.read_csv(
+            cells: pd.DataFrame = pd.read_csv(
                 io.BytesIO((first + body).encode(errors="replace")),
                 sep=r"\s+" if header.delimiter == SPACES else header.delimiter,
                 header=None,

@@ -20,6 +20,7 @@ from schemas.errors import AllstepsError, DamageError
 from schemas.network import Network
 from schemas.steps import Steps
 
+_OPEN_ATTEMPTS = 4
 _READ_ROWS = 1 << 17
 _READ_VALUES = 1 << 20
 
@@ -72,16 +73,18 @@ class Catalog:
     @staticmethod
     def open(path: Path) -> Catalog:
         """The archive at `path`, checked for missing and repeated steps."""
-        while True:
+        for _ in range(_OPEN_ATTEMPTS):
             before = _stamp(path)
             try:
                 return Catalog._open(locate(path))
-            except (AllstepsError, OSError) as error:
-                # A recorder that packs its shards meanwhile makes them look lost.
-                if _stamp(path) == before:
-                    if isinstance(error, AllstepsError):
-                        raise
-                    raise AllstepsError(f"Cannot read {path}: {error.strerror}.") from error
+            except AllstepsError as error:
+                failure = error
+            except OSError as error:
+                failure = AllstepsError(f"Cannot read {path}: {error.strerror}.")
+            # A recorder that packs its shards meanwhile makes them look lost.
+            if _stamp(path) == before:
+                break
+        raise failure
 
     @staticmethod
     def _open(path: Path) -> Catalog:

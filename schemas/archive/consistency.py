@@ -103,10 +103,11 @@ def _firing_faults(steps: Steps) -> Iterator[_Finding]:
         yield "a reaction fires whose propensity is zero", part[firing[impossible]]
         if not timed:
             ends = np.flatnonzero(np.isin(part, table.stop[cut] - 1))
-            draw = table.uniform[steps.segment_of(part[ends])]
-            most = np.exp(-rates[:, ends].sum(axis=0) * steps.dwell[part[ends]])
-            # The slack is for the rounding of a dwell that is the difference of two times.
-            fits = (draw > 0) & (draw <= np.minimum(most * (1 + 1e-6), 1))
+            stays = table.take(steps.segment_of(part[ends]))
+            # Such a dwell is the difference of two times, and as coarse as they are.
+            least = np.maximum(steps.dwell[part[ends]] - 4 * np.spacing(stays.end_time), 0)
+            most = np.exp(-rates[:, ends].sum(axis=0) * least) * (1 + _TOLERANCE)
+            fits = (stays.uniform > 0) & (stays.uniform <= most)
             yield "a stay is longer than its draw allows", part[ends[~fits]]
 
 

@@ -165,6 +165,7 @@ FORMS = {
     "padded": CLEAN.replace(",", " , "),
     "quoted": '"' + CLEAN.strip().replace(",", '","').replace("\n", '"\n"') + '"',
     "title": 'Dimers over time, "run 1\n\n' + CLEAN.replace("\n0.4", "\n\n,,\n# a note\n0.4"),
+    "title like a header": "Time course of S1 and S2\n" + CLEAN,
     "units": CLEAN.replace("time", "Time (s)").replace("S2\n", "S2\ns,count,count\n"),
     "brackets": CLEAN.replace("time,S1,S2", "TIME,[s1],[S2]"),
     "order": "\n".join(",".join(["x", *line.split(",")[::-1]]) for line in CLEAN.split()),
@@ -211,6 +212,7 @@ def test_species_may_differ_in_case_only_or_look_like_the_time(load):
         (CLEAN, {"model": "=> S1; 1; S1 = 0; at (time > 1): S1 = 0"}, "has the event"),
         ("time,S1,S2\n0,0,0\n", {}, "--t-end"),
         ("run,time,S1,S2\n1,0,0,0\nNA,0.2,1,0\n1,0.3,2,0\n", {}, "row 3: the run has no number"),
+        ("time,S1,S2\n0,0,0\n1,1,0\n2,2,0\n3,0,1\n4,1,1\n", {}, "row 3: the times are a grid"),
         (CLEAN + CLEAN, {}, "duplicates.* row 3, .* row 11"),
     ],
 )

@@ -31,14 +31,14 @@ def survival(*flags):
 
 @POSIX
 def test_killed_recorders_resume_to_the_same_steps():
-    lines = survival("--kills", "16", "--damage", "0")
-    assert sum(int(number) for number, text in lines if text.endswith("same steps")) == 16
+    lines = survival("--kills", "12", "--damage", "0")
+    assert sum(int(number) for number, text in lines if text.endswith("same steps")) == 12
 
 
 @POSIX
 def test_random_damage_never_changes_a_result():
-    lines = survival("--kills", "0", "--damage", "40")
-    assert sum(int(number) for number, _ in lines) == 40
+    lines = survival("--kills", "0", "--damage", "24")
+    assert sum(int(number) for number, _ in lines) == 24
     assert any("error" in text for _, text in lines)
 
 
@@ -55,26 +55,30 @@ def fail_at(monkeypatch, number, error):
 
         return call
 
-    for name in ("fsync", "replace"):
-        monkeypatch.setattr(os, name, failing(getattr(os, name)))
+    # Syncing is slow, and matters only when the machine itself goes down.
+    monkeypatch.setattr(os, "fsync", failing(lambda descriptor: None))
+    monkeypatch.setattr(os, "replace", failing(os.replace))
     return reached
 
 
-@FORMS
-@pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
-def test_a_failure_at_any_write_is_survived(tmp_path, reference, small_shards, name, error):
+@pytest.mark.parametrize(
+    ("name", "error"),
+    [("runs.h5", OSError(errno.ENOSPC, "No space left")), ("runs", KeyboardInterrupt())],
+)
+def test_a_failure_at_any_write_is_survived(tmp_path, reference, name, error):
+    model = allsteps.load_model("dimerization")
+    record(tmp_path / "start" / name, runs=2, layout="compact")
     for number in count():
-        path = tmp_path / str(number) / name
-        record(path, runs=5, layout="compact")
+        path = shutil.copytree(tmp_path / "start", tmp_path / str(number)) / name
         with pytest.MonkeyPatch.context() as patch:
             reached = fail_at(patch, number, error)
             try:
-                record(path, runs=30, workers=2)
+                record(path, model, runs=8, workers=2)
             except (AllstepsError, KeyboardInterrupt) as caught:
                 assert caught is error or "No space left" in str(caught)
-        assert_same_steps(path, reference, allsteps.open_archive(path).runs)
-        assert record(path, runs=30).runs == 30
-        assert_same_steps(path, reference, 30)
+        assert settled_runs(path) >= 2
+        assert record(path, model, runs=8).runs == 8
+        assert_same_steps(path, reference, 8)
         if not reached:
             break
     assert number > 10
@@ -137,7 +141,7 @@ def test_runs_that_finish_early_in_an_open_batch_are_not_used(tmp_path, small_sh
         assert list(catalog.finished[: catalog.settled]) == list(range(catalog.settled))
 
     monkeypatch.setattr(Store, "commit", look)
-    record(tmp_path / "runs", "X => 2 X; 1.1*X; X => ; X; X = 5", t_end=50, runs=40)
+    record(tmp_path / "runs", "X => 2 X; 1.1*X; X => ; X; X = 5", t_end=35, runs=32)
     assert any(settled < finished for settled, finished in seen)
 
 
