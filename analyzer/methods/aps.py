@@ -22,8 +22,8 @@ from schemas.steps import Steps
 # Up to this many reactions, one program holds every neighbour's total propensity.
 _MOST_UNROLLED = 320
 _FEW_REACTIONS = 64
-# About ten seconds of work on states in memory, counted in propensities.
-_AFFORDABLE = 4e9
+# A few seconds of work on states in memory, counted in propensities.
+_AFFORDABLE = 5e8
 
 
 class AllPossibleSteps(Hypothetical):

@@ -16,6 +16,7 @@ import numpy as np
 from analyzer.methods.cv.sample import Sample
 from analyzer.question import Question
 from schemas.arrays import Floats
+from schemas.calculus import linear_forms
 from schemas.expression import ONE, Expr, apply, names_in, symbol
 from schemas.network import Network
 
@@ -72,7 +73,8 @@ class Basis:
         ranked = sorted(species, key=lambda name: name not in driving)
         free = _independent(network, ranked)
         scaled = {name: _scaled(name, seen[name], weight) for name in free}
-        nonlinear = [term for term in question.terms[1:] if term.args]
+        linear = linear_forms(question.terms)
+        nonlinear = [term for term in question.terms if term not in linear]
         self._add_level([*scaled.values(), *nonlinear[: _MOST_COUNTS // 2]])
 
         observed = names_in(*question.expressions) if question.squares else set()

@@ -58,7 +58,7 @@ def solve_poisson(moments: Moments) -> Floats:
     return np.asarray(-to_basis @ np.linalg.lstsq(projected, to_basis.T @ terms, rcond=1e-12)[0])
 
 
-def sweep_backward(
+def solve_backward(
     windows: list[Moments], window_of_bin: Ints, widths: Floats, last_bin: Ints, martingales: Floats
 ) -> Floats:
     """Each group's control for each target time and term, from its martingales by bin.
@@ -73,14 +73,13 @@ def sweep_backward(
     solved = np.linalg.inv(np.eye(size) - 2 / 3 * z + z @ z / 6)
     across, averaged = solved + z @ solved / 3, (solved - z @ solved / 6)[:, 1:]
 
-    g = np.zeros((size, len(last_bin) * terms))
-    controls = np.zeros((len(martingales), g.shape[1]))
-    for b in range(len(widths) - 1, -1, -1):
-        first = int(np.searchsorted(last_bin, b))
-        if last_bin[first] == b:
-            w = window_of_bin[b]
-            g[:, first * terms : (first + 1) * terms] = inverses[w] @ windows[w].terms
-        ahead = g[:, first * terms :]
-        controls[:, first * terms :] += martingales[:, b] @ (averaged[b] @ ahead)
-        ahead[:] = across[b] @ ahead
-    return controls.reshape(len(martingales), len(last_bin), terms)
+    # Backward from each target, g becomes `across` g over each bin. Applying those steps to the
+    # martingales instead, forward, serves all the targets at once.
+    carried = np.zeros((len(martingales), size))
+    controls = np.zeros((len(martingales), len(last_bin), terms))
+    target = {b: k for k, b in enumerate(last_bin.tolist())}
+    for b, w in enumerate(window_of_bin):
+        carried = carried @ across[b] + martingales[:, b] @ averaged[b]
+        if b in target:
+            controls[:, target[b]] = carried @ (inverses[w] @ windows[w].terms)
+    return controls

@@ -12,7 +12,7 @@ from analyzer.methods.base import (
     require_no_events,
 )
 from analyzer.methods.cv.basis import Basis, Level, nearest_species
-from analyzer.methods.cv.galerkin import Moments, solve_poisson, sweep_backward, with_shared
+from analyzer.methods.cv.galerkin import Moments, solve_poisson, solve_backward, with_shared
 from analyzer.methods.cv.sample import Sample, first_half, sample_halves
 from analyzer.methods.cv.selection import Candidate, choose
 from analyzer.methods.tf import bounded
@@ -158,7 +158,7 @@ class ControlVariates(Method):
                 if question.steady:
                     controls[corrects] = martingales[corrects][:, :size] @ solve_poisson(windows[0])
                 else:
-                    controls[corrects[:, 0]] = sweep_backward(
+                    controls[corrects[:, 0]] = solve_backward(
                         with_shared(windows),
                         np.searchsorted(self._windows, self._edges[:-1], side="right") - 1,
                         np.diff(self._edges),

@@ -14,7 +14,7 @@ from schemas.arrays import Floats, Ints
 _STEPS = 1 << 19
 _LEAST_RUNS = 4
 _MOST_STATES = 1 << 14
-_MOST_VALUES = 1 << 22
+_MOST_VALUES = 1 << 19
 
 
 class Sample(NamedTuple):
@@ -43,26 +43,25 @@ def sample_halves(question: Question, evaluator: Evaluator, edges: Floats) -> li
 
 def _sample(runs: Runs, evaluator: Evaluator, edges: Floats) -> Sample:
     most = min(_MOST_STATES, _MOST_VALUES // (1 + len(evaluator.indices)))
-    keys, weights = [np.empty((1 + len(evaluator.indices), 0))], [np.empty(0)]
+    expected = runs.steps * (edges[-1] - edges[0]) / runs.t_end
+    keys, weights = [], []
     for steps in runs.read(edges[0], edges[-1]):
         for part in steps.pieces(evaluator.most_steps):
-            cut = pieces(part, edges)
-            numbered = evaluator.numbered(part)
+            cut, numbered = pieces(part, edges), evaluator.numbered(part)
             piece, state, weight = occupancy(numbered, cut, by_time(part, cut))
-            keys.append(np.vstack([cut.cell[piece], numbered.states.take(state, axis=1)]))
+            kept, weight = _thin(weight, 4 * most * min(1, len(part) / expected))
+            keys.append(np.vstack([cut.cell[piece[kept]], numbered.states[:, state[kept]]]))
             weights.append(weight)
-            merged, weight = _merge(np.hstack(keys), np.concatenate(weights), 4 * most)
-            keys, weights = [merged], [weight]
-    merged, weight = _merge(keys[0], weights[0], most)
-    return Sample(merged[1:], merged[0].astype(np.int64), weight)
+    merged, weight = add_up(np.hstack(keys), np.concatenate(weights))
+    kept, weight = _thin(weight, most)
+    return Sample(merged[1:, kept], merged[0, kept].astype(np.int64), weight)
 
 
-def _merge(keys: Floats, weight: Floats, most: int) -> tuple[Floats, Floats]:
-    """Add up equal columns. If too many are left, thin out the light ones, keeping their total."""
-    keys, weight = add_up(keys, np.maximum(weight, 0))
-    if len(weight) > most:
-        unit = weight.sum() / most
-        weight = np.where(weight >= unit, weight, 0) + unit * np.diff(
-            np.floor(np.cumsum(np.where(weight < unit, weight, 0)) / unit), prepend=0
-        )
-    return keys[:, weight > 0], weight[weight > 0]
+def _thin(weight: Floats, most: float) -> tuple[Ints, Floats]:
+    """About `most` of the weights at most: the heavy ones, and some that stand in for the light."""
+    if len(weight) > most and weight.any():
+        unit = weight.sum() / max(most, 1)
+        light = np.floor(np.cumsum(np.where(weight < unit, weight, 0)) / unit + 0.5)
+        weight = np.where(weight >= unit, weight, unit * np.diff(light, prepend=0))
+    kept = np.flatnonzero(weight > 0)
+    return kept, weight[kept]
