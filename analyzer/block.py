@@ -108,7 +108,7 @@ class Block:
             raise AllstepsError(
                 "This model's rates change in a run, so give a state for each step."
             )
-        variables = self._steps.values(range(species, len(network.names)))
+        variables = self._steps.values()[species:]
         return network.propensities_at(np.vstack([states.T, variables]), self._steps.time).T
 
 

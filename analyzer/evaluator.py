@@ -13,14 +13,12 @@ from schemas.compiler import compile_program
 from schemas.expression import TIME, Expr, bind, names_in, substitute, symbol, uses_time
 from schemas.machine import evaluate
 from schemas.network import Network
-from schemas.steps import Steps
+from schemas.steps import MANY_COUNTS, Steps
 
 T = TypeVar("T")
 
 # A sum of this many species is followed as one count.
 _LONG_SUM = 4
-# With more counts than this, sparse updates beat following each one.
-MANY_COUNTS = 24
 _VALUES_AT_ONCE = 1 << 22
 
 

@@ -32,9 +32,10 @@ from schemas.model_json import model_to_json
 from schemas.network import Network
 from schemas.parallel import local_map
 
-_CHUNK_ROWS = 1 << 14
+_CHUNK_ROWS = 1 << 15
 _CHUNK_BYTES = 1 << 24  # of all columns together
-_CHUNKS_PER_TASK = 16
+_SYNC_BYTES = 1 << 23
+_CHUNKS_PER_TASK = 8
 _STATE_CHUNK_VALUES = 1 << 12
 _MOST_SEPARATE_COLUMNS = 128
 _PLAIN, _GZIP, _SHUFFLED = Filters(), Filters(gzip=True), Filters(shuffle=True, gzip=True)
@@ -113,6 +114,7 @@ class ShardWriter:
                     file.flush()
                     for rows in self._write_steps(file, source, workers):
                         sink.check()
+                        sink.start_syncing()
                         on_rows(rows)
                 sink.check()
                 os.fsync(stream.fileno())
@@ -183,8 +185,10 @@ class ShardWriter:
         datasets = {column.name: column.create(file) for column in columns}
         starts = range(0, total, rows * _CHUNKS_PER_TASK)
 
-        def encoded(low: int) -> list[_Chunk]:
-            return list(self._encode(source, columns, low, min(total, low + starts.step)))
+        def encoded(low: int) -> Iterable[_Chunk]:
+            chunks = self._encode(source, columns, low, min(total, low + starts.step))
+            # One worker stores each chunk while it is still in cache.
+            return chunks if workers == 1 else list(chunks)
 
         for low, chunks in zip(starts, local_map(encoded, starts, workers), strict=True):
             _store(datasets, chunks)
@@ -242,6 +246,7 @@ class _Sink:
     def __init__(self, stream: Any) -> None:
         self._stream = stream
         self._error: OSError | None = None
+        self._syncing = 0
         self.seek, self.tell, self.flush = stream.seek, stream.tell, stream.flush
         self.read, self.readinto = stream.read, stream.readinto
 
@@ -258,6 +263,16 @@ class _Sink:
             self._stream.truncate(size)
         except OSError as error:
             self._error = self._error or error
+
+    def start_syncing(self) -> None:
+        """Have the disk take what is written so far, so that the final fsync waits for little."""
+        written = self._stream.tell()
+        if written > self._syncing + _SYNC_BYTES and hasattr(os, "posix_fadvise"):
+            # On pages that are not yet on disk, Linux starts the write and keeps them cached.
+            length = written - self._syncing
+            with suppress(OSError):
+                os.posix_fadvise(self._stream.fileno(), self._syncing, length, os.POSIX_FADV_DONTNEED)
+            self._syncing = written
 
     def check(self) -> None:
         if self._error:

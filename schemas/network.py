@@ -79,6 +79,11 @@ class Network:
             change[2 + reactions] += weight * amounts
         return change
 
+    @cached_property
+    def effects(self) -> list[Ints]:
+        """The `effect` on each species. For small networks only."""
+        return [self.effect({i: 1}) for i in range(len(self.model.species))]
+
     def dense_changes(self, indices: Iterable[int]) -> Floats:
         """A row for each of these values, and a column for each reaction."""
         rows = [self.effect({i: 1})[2:] for i in indices]

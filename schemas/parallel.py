@@ -19,6 +19,14 @@ def no_progress(phase: str) -> Callable[[float], None]:
     return lambda fraction: None
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each block's arrays to the system, to be faulted in again.
+
+    Freeing one large allocation raises the size from which it does so. Elsewhere this is harmless.
+    """
+    bytes(31 << 20)
+
+
 class Pool:
     """Threads of this process. A cluster overrides `share` and `workers`."""
 
@@ -29,6 +37,7 @@ class Pool:
         if workers < 1:
             raise AllstepsError(f"--workers must be at least 1, not {workers}.")
         self.local_workers = workers
+        _keep_freed_memory()
         self._threads = ThreadPoolExecutor(workers)
 
     def __enter__(self) -> Self:

@@ -13,7 +13,9 @@ from schemas.jit import kernel
 from schemas.machine import copy
 from schemas.network import Changes, Network
 
-_ROWS_IN_CACHE = 1 << 17
+# With more counts than this, sparse updates beat following each one.
+MANY_COUNTS = 24
+_VALUES_AT_ONCE = 1 << 20
 
 
 @kernel
@@ -97,17 +99,17 @@ class Steps:
         first = np.ascontiguousarray(first)
         _follow(self.reaction, segments.start, segments.stop, first, change, column)
 
-    def values(self, indices: Iterable[int] | None = None) -> Floats:
-        """A row for each of the network's values, or for those asked for."""
-        network = self.network
-        chosen = list(range(len(network.names)) if indices is None else indices)
-        rows = np.empty((len(chosen), len(self)))
-        for row, i in zip(rows, chosen, strict=True):
-            if i < len(network.model.species):
-                self.follow(self.segments.values[:, i], network.effect({i: 1}), row)
-            else:
-                row[:] = self.per_row(self.segments.values[:, i])
-        return rows
+    def values(self) -> Floats:
+        """A row for each of the network's values."""
+        network, species = self.network, len(self.network.model.species)
+        if species > MANY_COUNTS:
+            return self.values_at(np.arange(len(self)))
+        if "values" not in self.memo:
+            rows = self.memo["values"] = np.empty((len(network.names), len(self)))
+            for i, effect in enumerate(network.effects):
+                self.follow(self.segments.values[:, i], effect, rows[i])
+            rows[species:] = self.per_row(self.segments.values[:, species:].T)
+        return self.memo["values"]
 
     def segment_of(self, rows: Ints) -> Ints:
         return np.searchsorted(self.segments.stop, rows, side="right")
@@ -122,7 +124,7 @@ class Steps:
     @cached_property
     def state(self) -> Ints:
         """A row for each step."""
-        return self.values(range(len(self.network.model.species))).astype(np.int64).T
+        return self.values()[: len(self.network.model.species)].astype(np.int64).T
 
     @cached_property
     def propensity(self) -> Floats:
@@ -133,7 +135,7 @@ class Steps:
     def uniform(self) -> Floats:
         if "propensity" in self.__dict__:
             return self.uniform_from(self.propensity.sum(axis=1))
-        pieces = self.pieces(max(64, _ROWS_IN_CACHE // len(self.network.program.registers)))
+        pieces = self.pieces(max(64, _VALUES_AT_ONCE // len(self.network.program.registers)))
         return self.uniform_from(np.concatenate([p.propensity.sum(axis=1) for p in pieces]))
 
     def uniform_from(self, a0: Floats) -> Floats:

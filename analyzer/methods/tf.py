@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from analyzer.cells import Pieces, Weights, by_time, instants, pieces
-from analyzer.evaluator import MANY_COUNTS, Evaluator
+from analyzer.evaluator import Evaluator
 from analyzer.methods.base import Carry, Method, Visits
 from analyzer.occupancy import occupancy
 from analyzer.question import Question
@@ -14,7 +14,7 @@ from analyzer.tally import Tally
 from schemas.arrays import Array, Floats, Ints
 from schemas.jit import inlined, kernel
 from schemas.network import Changes
-from schemas.steps import Steps
+from schemas.steps import MANY_COUNTS, Steps
 
 _INSTANTS_AT_ONCE = 1 << 21
 
