@@ -1,7 +1,7 @@
 """How often each method's 95% interval holds the exact answer, and what it gains over `tf`.
 
-    python benchmarks/intervals.py --runs 30 1000
-    python benchmarks/intervals.py --runs 1 --stretch 50 --methods tf aps
+    python -m benchmarks.intervals --runs 30 1000
+    python -m benchmarks.intervals --runs 1 --stretch 50 --methods tf aps
 
 Gains come from the mean squared errors of repeated estimates. Repeats are disjoint sets of runs.
 """
@@ -14,12 +14,13 @@ from itertools import product
 from pathlib import Path
 
 import pandas as pd
-from problems import HEADLINE, Task, tasks
 
 import allsteps
 from allsteps.analysis import query
 from analyzer.analysis import answer
 from analyzer.runs import Runs
+from benchmarks import tables
+from benchmarks.problems import HEADLINE, Task, tasks
 from schemas.archive.catalog import Catalog
 from schemas.parallel import Pool
 
@@ -112,7 +113,7 @@ def main() -> None:
     raw = study(chosen, given.runs, given.repeats, methods, given.stretch, given.jobs)
     if given.csv:
         raw.to_csv(given.csv, index=False)
-    print(by_problem(by_estimate(raw)).to_string(float_format="{:.3g}".format, na_rep=""))
+    print(tables.of_rows(by_problem(by_estimate(raw)).reset_index().to_dict("records")))
 
 
 if __name__ == "__main__":
