@@ -13,6 +13,12 @@ from benchmarks.isolation import cpu_seconds
 _INSTANT = 1e-12
 
 
+def fill_cache(source: str, runs: int, layout: str) -> Iterator[None]:
+    """Compile what this work needs, since start-up is measured with a warm kernel cache."""
+    allsteps.record(source, "runs.h5", t_end=_INSTANT, runs=min(runs, 16), layout=layout, workers=1)
+    yield None
+
+
 def stages(source: str, output: str, t_end: float, runs: int, layout: str) -> Iterator[Any]:
     """Start-up is reading the model and writing an archive of it with no step, imports apart."""
 

@@ -68,6 +68,7 @@ def _row(work: Work, output: str) -> Row:
         source = str(Path(corpus, "models", "bench", source).absolute())
     if work.target:
         row["peers"] = _peer_rows(_peers(source, work.peer_t_end or work.t_end, work.layout))
+    _fill_cache(source, work.runs, work.layout)
     arguments = source, output, work.t_end, work.runs, work.layout
     done, stop = isolated(own_timing.stages, *arguments, limit=180)
     if not done:
@@ -78,6 +79,11 @@ def _row(work: Work, output: str) -> Row:
         row["ratio"] = best["ns_per_step"] / row["ns_per_step"]
         row["startup_ratio"] = best["startup_s"] / row["startup_s"]
     return row
+
+
+@cache
+def _fill_cache(source: str, runs: int, layout: str) -> None:
+    isolated(own_timing.fill_cache, source, runs, layout, limit=180)
 
 
 @cache
