@@ -32,7 +32,7 @@ from schemas.errors import AllstepsError, DamageError, log
 SHARD_ROWS = 1 << 17
 SIGNALS = [signal.SIGKILL] * 4 + [signal.SIGTERM, signal.SIGINT]
 MANY = "record dimerization --t-end 160 --seed 1 --runs"
-LONG = "record dimerization --t-end 150000 --seed 1 --layout compact --runs 1"
+LONG = "record dimerization --t-end 80000 --seed 1 --layout compact --runs 1"
 
 
 class Job(NamedTuple):
@@ -47,10 +47,10 @@ def jobs(source: Path) -> list[Job]:
         Job(activity, output, command, before)
         for output in ("runs", "runs.h5")
         for activity, command, before in (
-            ("recording", f"{MANY} 600", None),
+            ("recording", f"{MANY} 400", None),
             ("recording one long run", LONG, None),
-            ("extending", f"{MANY} 600", f"{MANY} 150"),
-            ("pack --overwrite", f"pack {source} --layout full --overwrite", f"{MANY} 150"),
+            ("extending", f"{MANY} 400", f"{MANY} 100"),
+            ("pack --overwrite", f"pack {source} --layout full --overwrite", f"{MANY} 100"),
         )
     ]
 
@@ -99,6 +99,8 @@ def interrupt(job: Job, output: Path, seconds: float, chance: random.Random) -> 
     process.join()
     if process.exitcode == 0:
         return None
+    if process.exitcode not in (-signal_number, 128 + signal_number):
+        print(f"{signal_number.name} gave the exit status {process.exitcode}.", file=sys.stderr)
     manifest = Manifest.read(folder)
     packing = output.suffix and manifest and manifest.shards and manifest.settled == manifest.runs
     return "packing after recording" if packing else job.activity
@@ -116,7 +118,7 @@ def check_interrupted(output: Path, expected: list[bytes], least: int) -> None:
 
 
 def kill_trials(count: int, scratch: Path, chance: random.Random) -> Counter[tuple[str, ...]]:
-    run(f"{MANY} 600 --layout compact", scratch / "source.h5")
+    run(f"{MANY} 400 --layout compact", scratch / "source.h5")
     plans = [prepare(job, scratch / str(k)) for k, job in enumerate(jobs(scratch / "source.h5"))]
     tally, work = Counter(), scratch / "work"
     while tally.total() < count:

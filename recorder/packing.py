@@ -75,20 +75,18 @@ def write_archive(
     workers: int,
     on_progress: Callable[[float], None],
 ) -> None:
-    done, total, count = 0, int(source.bounds[-1]), len(source.bounds) - 1
+    first_row, total, count = 0, int(source.bounds[-1]), len(source.bounds) - 1
 
     def run_at(segment: int) -> int:
         return int(source.segments(segment, segment + 1).run[0])
 
     def on_rows(rows: int) -> None:
-        nonlocal done
-        done += rows
-        on_progress(done / total)
+        on_progress((first_row + rows) / total)
 
     cuts = np.searchsorted(source.bounds, range(0, total, total if store.single else _SHARD_ROWS))
     drafts = []
     for low, high in pairwise(np.union1d(cuts, [count]).tolist()):
-        draft, part = store.draft(), _Window(source, low, high)
-        writer.write(draft, part, run_at(count - 1) + 1, None, workers, on_rows)
+        first_row, part = int(source.bounds[low]), _Window(source, low, high)
+        draft = store.write(writer, part, run_at(count - 1) + 1, workers, on_rows)
         drafts.append((draft, [run_at(low), run_at(high - 1)]))
     store.replace(drafts, writer.settings.layout)

@@ -7,8 +7,10 @@ archive grows in a folder beside it, which is packed and then removed.
 
 import os
 import shutil
+import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -16,7 +18,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from recorder.shard_writer import ShardWriter
-from schemas.archive.catalog import Catalog
+from schemas.archive.catalog import Catalog, StepSource
 from schemas.archive.manifest import MANIFEST, SHARDS, Manifest, parts_folder
 from schemas.archive.shard import NotAnArchiveError
 from schemas.errors import AllstepsError
@@ -169,19 +171,43 @@ class Store:
     def pack(self, writer: ShardWriter, workers: int, on_progress: Callable[[float], None]) -> None:
         """Write the single file from the folder's shards, and remove them."""
         catalog = Catalog.open(self.folder)
-        catalog, done, draft = catalog.runs(0, catalog.settled), 0, self.draft()
-
-        def on_rows(rows: int) -> None:
-            nonlocal done
-            done += rows
-            on_progress(done / catalog.steps)
-
+        catalog = catalog.runs(0, catalog.settled)
         only = catalog.shards[0] if len(catalog.shards) == 1 else None
         if only and only.settings == writer.settings and only.requested == catalog.settled:
             draft = self._link(only.path)
         else:
-            writer.write(draft, catalog, catalog.settled, None, workers, on_rows)
+            draft = self.write(
+                writer, catalog, catalog.settled, workers, lambda n: on_progress(n / catalog.steps)
+            )
         self.publish(draft)
+
+    def write(
+        self,
+        writer: ShardWriter,
+        source: StepSource,
+        runs: int,
+        workers: int,
+        on_rows: Callable[[int], None],
+    ) -> Path:
+        """A synced draft of finished runs. `on_rows` is told how many are written so far.
+
+        Another thread writes it: HDF5 calls back into Python, and cannot recover if a signal's
+        exception is raised there.
+        """
+        draft, done, stop = self.draft(), 0, threading.Event()
+
+        def advance(rows: int) -> None:
+            nonlocal done
+            if stop.is_set():
+                raise CancelledError
+            on_rows(done := done + rows)
+
+        with ThreadPoolExecutor(1) as thread:
+            try:
+                thread.submit(writer.write, draft, source, runs, None, workers, advance).result()
+            finally:
+                stop.set()
+        return draft
 
     def publish(self, draft: Path) -> None:
         """Make a synced file the whole single-file archive."""

@@ -163,7 +163,7 @@ def test_errors_arrive_as_they_would_locally(cluster):
         allsteps.analyze(archive, "mine.py:Broken", **options)
     with pytest.raises(AllstepsError, match="Run 0 passed the step limit"):
         record("short", max_steps=10, **options)
-    overwrite_chunk(archive, "steps/dwell", 4, flip_first)
+    overwrite_chunk(archive, "steps/dwell", 0, flip_first)
     with pytest.raises(DamageError, match=r"runs\.h5 is damaged"):
         allsteps.analyze(archive, "mine.py:Rate", **options)
 

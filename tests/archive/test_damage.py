@@ -52,8 +52,9 @@ def test_verify_and_analyze_write_nothing(file):
 @pytest.mark.parametrize("change", [flip_first, lambda data: bytes(len(data))])
 @pytest.mark.parametrize("dataset", ["steps/reaction", "steps/dwell"])
 def test_a_bad_chunk_names_its_runs_and_the_others_are_kept(
-    reference, tmp_path, dataset, change, caplog
+    reference, tmp_path, dataset, change, caplog, monkeypatch
 ):
+    monkeypatch.setattr("recorder.shard_writer._CHUNK_ROWS", 1 << 14)
     file = allsteps.pack(reference, tmp_path / "runs.h5", layout="compact").path
     overwrite_chunk(file, dataset, 2, change)
     for use in (analyze, allsteps.verify, lambda path: allsteps.pack(path, tmp_path / "new.h5")):

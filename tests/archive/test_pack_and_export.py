@@ -58,7 +58,7 @@ def test_unlike_archives_are_not_merged(tmp_path, reference, change, words):
 def test_an_output_is_replaced_only_on_request_and_on_success(tmp_path, reference, name):
     before = contents(path := record(tmp_path / name).path)
     broken = record(tmp_path / "broken.h5", seed=2).path
-    overwrite_chunk(broken, "steps/dwell", 3, flip_first)
+    overwrite_chunk(broken, "steps/dwell", 0, flip_first)
     for source, overwrite, words in ((reference, False, "--overwrite"), (broken, True, "damaged")):
         with pytest.raises(AllstepsError, match=words):
             allsteps.pack(source, path, overwrite=overwrite)
