@@ -93,3 +93,13 @@ def test_cv_falls_back_to_tf_with_too_few_runs(recorded):
 def test_an_observable_that_is_no_number_is_an_error(recorded):
     with pytest.raises(allsteps.AllstepsError, match="'1/S1' is infinite"):
         allsteps.analyze(recorded("dimerization"), of="1/S1", burn_in=10)
+
+
+@pytest.mark.parametrize("event", ["", "at (time >= 1): X = 0"])
+def test_before_the_steady_state_cv_gives_the_average_over_the_window(tmp_path, event):
+    model = f"=> X; 10\nX => ; X\nX = 0\n{event}"
+    archive = allsteps.record(model, tmp_path / "a", t_end=2, runs=500, seed=1)
+    table = allsteps.analyze(archive, method="cv", burn_in=0)
+    exact = 10 * np.exp(-1) if event else 5 * (1 + np.exp(-2))
+    assert abs(z_scores(table, exact)[0]) < 4
+    assert "still drifting" in table.note[0]

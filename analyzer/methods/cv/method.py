@@ -1,43 +1,40 @@
-"""Sum each basis function's generator along the runs, and turn the sums into controls."""
+"""Sum each basis function's martingale along the runs, and subtract the best of their controls.
+
+For any g, its change by reactions minus the integral of Lg has mean zero.
+"""
 
 import numpy as np
 
 from analyzer.cells import Pieces, by_time, pieces
-from analyzer.evaluator import Evaluator, scope_of
-from analyzer.methods.base import (
-    Carry,
-    DeclinedError,
-    Method,
-    require_constant_rates,
-    require_no_events,
-)
-from analyzer.methods.cv.basis import Basis, Level, nearest_species
-from analyzer.methods.cv.galerkin import Moments, solve_poisson, solve_backward, with_shared
-from analyzer.methods.cv.sample import Sample, first_half, sample_halves
+from analyzer.methods.base import Carry, DeclinedError, Method, require_constant_rates
+from analyzer.methods.cv.basis import nearest_species
+from analyzer.methods.cv.fit import Fit
+from analyzer.methods.cv.sample import first_half
 from analyzer.methods.cv.selection import Candidate, choose
 from analyzer.methods.tf import bounded
-from analyzer.neighbours import generator
 from analyzer.pilot import largest_jumps
 from analyzer.question import Question
-from analyzer.tally import Tally
+from analyzer.statistics import t_quantile
+from analyzer.tally import Groups, Tally
 from analyzer.time_average import independent_units
 from schemas.archive.format import CONTINUES
-from schemas.arrays import Bools, Floats
-from schemas.expression import symbol, uses_time
+from schemas.arrays import Floats
+from schemas.expression import uses_time
 from schemas.steps import Steps
 
 _FEWEST_RUNS = 10
 _FEW_REACTIONS = 400
 _FEW_TARGETS = 20_000
-_BINS = (32, 128)
-_MOST_WINDOWS = 16
-_RUNS_PER_WINDOW = 60
 # What one unseen state may add, in independent samples' worth, for a rigid and a flexible basis.
 _UNSEEN = {False: 0.25, True: 1.0}
 # This many runs have shown so little of a time course that it is one sample's worth more.
 _FEW_RUNS = 45
 # A term that rarely changes has a small spread. This share of its largest jump stands in for it.
 _SHARE_OF_JUMP = 0.3
+# The chance of taking one function that is steady for one that is not.
+_FALSE_ALARM = 1e-4
+# A window is short if its ends make this share of the variance: about ten correlation times.
+_SHORT_WINDOW = 0.1
 
 
 class ControlVariates(Method):
@@ -48,176 +45,109 @@ class ControlVariates(Method):
     def __init__(self, question: Question) -> None:
         super().__init__(question)
         if question.raw:
-            raise DeclinedError(
-                "it has no distributions; ask for one probability, as --of 'X == 3'"
-            )
+            raise DeclinedError("it gives no distributions, but one probability, as --of 'X == 3'")
         if uses_time(*question.expressions):
             raise DeclinedError("an observable depends on time itself")
         require_constant_rates(question)
-        if question.steady:
-            require_no_events(question)
-        self._basis: Basis | None = None
-        species = nearest_species(question)
-        if species and (
-            question.steady or (len(question.runs) >= _FEWEST_RUNS and question.times[-1])
-        ):
-            self._fit(species)
+        enough = question.steady or (len(question.runs) >= _FEWEST_RUNS and question.times[-1] > 0)
+        species = nearest_species(question) if enough else []
+        self._fit = fit = Fit(question, species) if species else None
+        if fit:
+            # At steady state the changes are summed apart from the integrals, after them.
+            self._changes_at = fit.levels[-1].size * question.steady
+            self.cells, self.width = len(fit.edges) - 1, fit.levels[-1].size + self._changes_at
 
     @classmethod
     def worthwhile(cls, question: Question) -> bool:
         small = len(question.network.model.reactions) <= _FEW_REACTIONS
         return small and not question.raw and question.cells * len(question.terms) <= _FEW_TARGETS
 
-    def _fit(self, species: list[str]) -> None:
-        question, network = self.question, self.question.network
-        self._edges = question.times if question.steady else _bins(question)
-        count = (
-            1
-            if question.steady
-            else np.clip(len(question.runs) // _RUNS_PER_WINDOW, 1, _MOST_WINDOWS)
-        )
-        self._windows = np.linspace(self._edges[0], self._edges[-1], count + 1)
-        counts = [symbol(name) for name in species]
-        scope = scope_of(network, [*counts, *generator(network, counts), *question.terms])
-        samples = sample_halves(question, Evaluator(network, [], scope), self._windows)
-        basis = Basis(question, species, scope, samples)
-        if not basis.functions:
-            return
-        self._basis = basis
-        self._functions = Evaluator(network, basis.functions, scope)
-        self._generator = Evaluator(
-            network, generator(network, basis.functions, question.terms), scope
-        )
-        self._terms = Evaluator(network, question.terms[1:], scope)
-        self._changes = network.dense_changes(scope)
-        self._moments = [self._project(sample) for sample in samples]
-        self._variances = self._term_variances(samples)
-        self.cells, self.width = len(self._edges) - 1, len(basis.functions)
-
-    def _term_variances(self, samples: list[Sample]) -> Floats:
-        terms = np.nan_to_num(
-            np.hstack([self._terms.on(s.states) for s in samples]), posinf=0, neginf=0
-        )
-        weight = np.concatenate([s.weight for s in samples])
-        centred = terms - np.average(terms, axis=1, weights=weight, keepdims=True)
-        return np.asarray(np.average(centred**2, axis=1, weights=weight))
-
-    def _project(self, sample: Sample) -> list[Moments]:
-        states = sample.states
-        tables = (
-            np.vstack([np.ones(states.shape[1]), self._functions.on(states)]),
-            np.vstack([np.zeros(states.shape[1]), self._generator.on(states)]),
-            self._terms.on(states),
-        )
-        # A poor fit costs only variance, so values that are no numbers are simply left out.
-        basis, rates, terms = (np.nan_to_num(table, posinf=0, neginf=0) for table in tables)
-        inside = [sample.window == w for w in range(len(self._windows) - 1)]
-        return [Moments.of(basis[:, i], rates[:, i], terms[:, i], sample.weight[i]) for i in inside]
-
     def add(self, tally: Tally, steps: Steps, carry: Carry) -> None:
-        """At steady state, minus the integral of Lg; over time, plus the change in g."""
-        if self._basis is None:
-            return
-        for part in bounded(steps, self._generator, self.cells):
-            cut = pieces(part, self._edges)
-            tally.integrate(part, cut, by_time(part, cut), self._generator)
-            if not self.question.steady:
-                self._subtract_changes(tally, part, cut, self._generator.inputs(part))
+        if fit := self._fit:
+            for part in bounded(steps, fit.generator, self.cells):
+                cut = pieces(part, fit.edges)
+                tally.integrate(part, cut, by_time(part, cut), fit.generator)
+                self._subtract_changes(fit, tally, part, cut)
 
-    def _subtract_changes(self, tally: Tally, steps: Steps, cut: Pieces, states: Floats) -> None:
-        segments, last = steps.segments, states.take(cut.last, axis=1)
+    def _subtract_changes(self, fit: Fit, tally: Tally, steps: Steps, cut: Pieces) -> None:
+        segments, states = steps.segments, fit.generator.inputs(steps)
         # A segment that goes on ends with a reaction, and the state after that is in no row of it.
-        fires = (segments.ending[cut.segment] == CONTINUES) & (
-            cut.stop == segments.end_time[cut.segment]
-        )
-        last[:, fires] += self._changes[:, steps.reaction[cut.last[fires]]]
+        at_end = cut.stop == segments.end_time[cut.segment]
+        fires = at_end & (segments.ending[cut.segment] == CONTINUES)
+        after = states.take(cut.last, axis=1)
+        after[:, fires] += fit.changes[:, steps.reaction[cut.last[fires]]]
         moved = np.flatnonzero(fires | (cut.first < cut.last))
-        change = self._functions.on(last[:, moved]) - self._functions.on(
-            states[:, cut.first[moved]]
-        )
-        tally.add(segments.run[cut.segment[moved]], cut.cell[moved], -np.ones(len(moved)), change)
+        change = fit.functions.on(after[:, moved]) - fit.functions.on(states[:, cut.first[moved]])
+        run, cell = segments.run[cut.segment[moved]], cut.cell[moved]
+        tally.add(run, cell, -np.ones(len(moved)), change, at=self._changes_at)
 
     def sums(self, tally: Tally, followed: Floats) -> Floats:
-        if self._basis is None:
+        if not (fit := self._fit):
             return followed
-        levels = self._basis.levels
         with np.errstate(all="ignore"):
-            candidates = [self._controls(-tally.sums, level.size, tally) for level in levels]
+            controls = [self._control(fit, tally, level.size) for level in fit.levels]
             corrected = followed.copy()
-            corrected[..., 1:] -= self._select(followed, candidates, levels)
+            corrected[..., 1:] -= self._best(fit, followed, controls)
         return corrected
 
-    def _controls(self, martingales: Floats, size: int, tally: Tally) -> Floats:
+    def _control(self, fit: Fit, tally: Tally, size: int) -> Floats:
         """By group, cell and term: sums with mean zero that should follow the errors of `tf`."""
-        question, groups = self.question, len(martingales)
-        in_first = self._in_first_half(tally)
-        controls = np.zeros((groups, question.cells, len(question.terms) - 1))
-        for fitted_on, corrects in zip(self._moments, (~in_first, in_first), strict=True):
-            windows = [moments.level(size) for moments in fitted_on]
-            try:
-                if question.steady:
-                    controls[corrects] = martingales[corrects][:, :size] @ solve_poisson(windows[0])
-                else:
-                    controls[corrects[:, 0]] = solve_backward(
-                        with_shared(windows),
-                        np.searchsorted(self._windows, self._edges[:-1], side="right") - 1,
-                        np.diff(self._edges),
-                        np.searchsorted(self._edges, question.times) - 1,
-                        martingales[corrects[:, 0], :, :size],
-                    )
-            except np.linalg.LinAlgError:
-                controls[:] = np.nan
-        return controls
+        sums, at = -tally.sums, self._changes_at
+        control = self._cross_fitted(fit, sums[..., :size], tally.groups)
+        if not self.question.steady:
+            return control
+        # At steady state the change in g has mean zero by itself, and is only noise. It stays in
+        # if the runs are not steady, or the window is too short to show whether they are.
+        change = self._cross_fitted(fit, sums[..., at : at + size], tally.groups)
+        noise, whole = (independent_units(part).var(axis=0) for part in (change, control))
+        short = noise * tally.groups.size > _SHORT_WINDOW * whole * len(independent_units(change))
+        return np.asarray(control + change * (short | self._unsettled(sums[..., at:])))
 
-    def _in_first_half(self, tally: Tally) -> Bools:
-        runs, groups = tally.groups
-        group, cell = np.indices((groups, tally.cells))
-        return np.asarray(
-            cell < tally.cells // 2 if runs == 1 else group < first_half(runs) * groups // runs
-        )
+    def _unsettled(self, changes: Floats) -> bool:
+        """Whether any function of the basis ends the window elsewhere than it began."""
+        units = independent_units(changes)
+        limit = t_quantile(len(units) - 1, 1 - _FALSE_ALARM / 2)
+        spread = np.sqrt(len(changes) * units.var(axis=0, ddof=1))
+        drifts = np.abs(units.sum(axis=0)) > limit * spread
+        return bool(drifts.any() or self.question.network.model.events)
 
-    def _select(self, followed: Floats, controls: list[Floats], levels: list[Level]) -> Floats:
+    def _cross_fitted(self, fit: Fit, martingales: Floats, groups: Groups) -> Floats:
+        axis, middle = 0, first_half(groups.runs) * groups.size // groups.runs
+        if groups.runs == 1:
+            axis, middle = 1, self.cells // 2
+        first, second = np.split(martingales, [middle], axis)
+        try:
+            return np.concatenate([fit.controls(1, first), fit.controls(0, second)], axis)
+        except np.linalg.LinAlgError:
+            return np.zeros((groups.size, self.question.cells, len(self.question.terms) - 1))
+
+    def _best(self, fit: Fit, followed: Floats, controls: list[Floats]) -> Floats:
+        """What to subtract from the terms' sums."""
         steady, shape = self.question.steady, controls[0].shape
 
         def by_unit(sums: Floats) -> Floats:
             return independent_units(sums) if steady else sums.reshape(len(sums), -1)
 
-        weight, terms = followed[..., :1], followed[..., 1:]
-        axes = (0, 1) if steady else 0
-        errors = terms - weight * terms.sum(axis=axes) / weight.sum(axis=axes)
-        worth = self._one_sample(by_unit(errors), weight.sum(axis=axes)).ravel()
+        weight, terms, axes = followed[..., :1], followed[..., 1:], (0, 1) if steady else 0
+        errors = by_unit(terms - weight * terms.sum(axis=axes) / weight.sum(axis=axes))
+        worth = self._one_sample(fit, errors, weight.sum(axis=axes)).ravel()
         few = 0 if steady else _FEW_RUNS / len(self.question.runs)
         candidates = [
             Candidate(by_unit(control), (_UNSEEN[level.flexible] + few) * worth)
-            for control, level in zip(controls, levels, strict=True)
+            for control, level in zip(controls, fit.levels, strict=True)
         ]
-        chosen, multiples = choose(by_unit(errors), candidates)
+        chosen, multiples = choose(errors, candidates)
         if steady:
             multiples = np.repeat(multiples, shape[0] * shape[1] // len(multiples), axis=0)
-        chosen = chosen.reshape(shape[2:] if steady else shape[1:])
-        return multiples.reshape(shape) * np.select(
-            [chosen == k for k in range(len(controls))], controls
-        )
+        which = [chosen.reshape(-1, shape[2]) == k for k in range(len(controls))]
+        return multiples.reshape(shape) * np.select(which, controls)
 
-    def _one_sample(self, errors: Floats, weight: Floats) -> Floats:
+    def _one_sample(self, fit: Fit, errors: Floats, weight: Floats) -> Floats:
         """What one independent sample adds to each sum: a run, or two correlation times."""
         question = self.question
         conditions = np.tile(question.conditions, 1 + question.squares)
         per_weight = (errors**2).sum(axis=0).reshape(-1, len(conditions)) / weight
-        variance = self._variances if question.steady else per_weight
+        variance = fit.variances if question.steady else per_weight
         jumps = conditions if question.steady else np.maximum(conditions, largest_jumps(question))
         spread = np.maximum(np.sqrt(variance), _SHARE_OF_JUMP * jumps)
         return np.asarray(spread * per_weight / variance)
-
-
-def _bins(question: Question) -> Floats:
-    """Edges of the bins in which g is held still. They narrow before each target time."""
-    times, runs = question.times, question.runs
-    per_run = runs.steps / len(runs)
-    count = int(np.clip(per_run / 2 * times[-1] / runs.t_end, *_BINS))
-    edges = [np.linspace(0, times[-1], count + 1), times]
-    # Down to the length of a step, for species that forget their past within a bin.
-    halvings = np.log2(max(1.0, times[-1] / count * per_run / runs.t_end)) + 3
-    for k in range(min(int(2 * halvings), 2 * count // len(times))):
-        edges.append(times - 2 * times[-1] / count * 2 ** (-k / 2))
-    return np.unique(np.clip(np.concatenate(edges), 0, None))
