@@ -127,6 +127,8 @@ class Model:
     quantities: tuple[Quantity, ...] = ()
     notes: tuple[Note, ...] = ()
     source: str = field(default="", compare=False)
+    # The parameters whose values went into a stoichiometry, and so can no longer change.
+    structural: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         events = f", {len(self.events)} events" if self.events else ""
@@ -205,6 +207,12 @@ class Model:
         for name in evaluation_order(formulas):
             used = {n: values[n] for n in names_in(formulas[name])}
             values[name] = bind([formulas[name]], used)[0].value
+        for name in self.structural:
+            if values[name] != self.initial_values[name]:
+                raise AllstepsError(
+                    f"'{name}' sets a stoichiometry, so it can be changed only as the model is "
+                    "read. Record the model file with --set."
+                )
         rounded = tuple(
             Note(f"The initial count of {name}, {values[name]:.10g}, is rounded to {count}.", True)
             for name in self.species_names

@@ -65,6 +65,8 @@ def model_to_json(model: Model) -> bytes:
         ],
         "notes": [{"text": n.text, "warning": n.warning} for n in model.notes],
     }
+    if model.structural:
+        document["structural"] = list(model.structural)
     return json.dumps(document, separators=(",", ":"), allow_nan=False).encode()
 
 
@@ -110,6 +112,7 @@ def model_from_json(text: bytes, source: str = "") -> Model:
         ),
         notes=tuple(Note(n["text"], n["warning"]) for n in document["notes"]),
         source=source,
+        structural=tuple(document.get("structural", ())),
     )
 
 

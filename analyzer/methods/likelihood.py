@@ -120,6 +120,8 @@ def _require_only_rates(model: Model, changed: set[str]) -> None:
     for name in (*model.species_names, *(p.name for p in model.variables)):
         if name in changed:
             raise DeclinedError(f"it sets the initial value of {name}")
+    if built_in := changed.intersection(model.structural):
+        raise DeclinedError(f"{min(built_in)} sets a stoichiometry")
     for event in model.events:
         if names_in(*event.expressions) & changed:
             raise DeclinedError(f"it takes part in the event '{event.name}'")

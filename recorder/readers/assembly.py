@@ -57,7 +57,8 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
         notes=tuple(notes),
     )
     labels = {name: draft.labels.get(name, "") for name in draft.species}
-    return start(model, labels, formulas, values)
+    started = start(model, labels, formulas, values)
+    return replace(started, structural=tuple(sorted(stoichiometry.inputs)))
 
 
 def _scale(

@@ -95,3 +95,10 @@ def test_through_other_parameters_the_observable_and_each_statistic(archive):
 def test_refusals(archive, options, reason):
     with pytest.raises(AllstepsError, match=reason):
         allsteps.analyze(archive, of="X", times=1, **options)
+
+
+@pytest.mark.parametrize("options", [{"wrt": "n"}, {"set": "n=4"}])
+def test_a_stoichiometry_cannot_be_changed_afterwards(tmp_path, options):
+    archive = allsteps.record("=> n X; 1\nn = 3; X = 0", tmp_path / "a", t_end=1, runs=99, seed=1)
+    with pytest.raises(AllstepsError, match="stoichiometry"):
+        allsteps.analyze(archive, times=1, **options)
