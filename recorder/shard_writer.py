@@ -32,10 +32,10 @@ from schemas.model_json import model_to_json
 from schemas.network import Network
 from schemas.parallel import local_map
 
-_CHUNK_ROWS = 1 << 15
-_CHUNK_BYTES = 1 << 24  # of all columns together
+_CHUNK_ROWS = 1 << 16
+_CHUNK_BYTES = 1 << 22  # of all columns together
 _SYNC_BYTES = 1 << 23
-_CHUNKS_PER_TASK = 8
+_TASK_ROWS, _MOST_CHUNKS_PER_TASK = 1 << 18, 16
 _STATE_CHUNK_VALUES = 1 << 12
 _MOST_SEPARATE_COLUMNS = 128
 _PLAIN, _GZIP, _SHUFFLED = Filters(), Filters(gzip=True), Filters(shuffle=True, gzip=True)
@@ -183,7 +183,7 @@ class ShardWriter:
         rows = math.ceil(total / math.ceil(total / self._most_rows))
         columns = self._step_columns(total, rows)
         datasets = {column.name: column.create(file) for column in columns}
-        starts = range(0, total, rows * _CHUNKS_PER_TASK)
+        starts = range(0, total, rows * min(_TASK_ROWS // rows, _MOST_CHUNKS_PER_TASK))
 
         def encoded(low: int) -> Iterable[_Chunk]:
             chunks = self._encode(source, columns, low, min(total, low + starts.step))
@@ -271,7 +271,9 @@ class _Sink:
             # On pages that are not yet on disk, Linux starts the write and keeps them cached.
             length = written - self._syncing
             with suppress(OSError):
-                os.posix_fadvise(self._stream.fileno(), self._syncing, length, os.POSIX_FADV_DONTNEED)
+                os.posix_fadvise(
+                    self._stream.fileno(), self._syncing, length, os.POSIX_FADV_DONTNEED
+                )
             self._syncing = written
 
     def check(self) -> None:

@@ -1,6 +1,5 @@
 """The buffer that a simulation method fills, until it becomes a shard."""
 
-import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +32,8 @@ class StepLog(NamedTuple):
         count = max(256, min(_MOST_SEGMENTS, _MOST_VALUES // max(1, width)))
         columns = [np.empty(count, kind) for kind in [np.int64] * 5 + [np.float64] * 3]
         return StepLog(
-            untouched(rows, reaction_type(network.model)),
-            untouched(rows, np.dtype(np.float64)),
+            np.empty(rows, reaction_type(network.model)),
+            np.empty(rows),
             Segments._make([*columns, np.empty((count, width))]),
             np.zeros(2, np.int64),
         )
@@ -44,12 +43,6 @@ class StepLog(NamedTuple):
         return bool(
             self.used[ROWS] >= len(self.dwell) or self.used[SEGMENTS] == len(self.segments.run)
         )
-
-
-def untouched(count: int, dtype: np.dtype[np.generic]) -> Array:
-    """An array that costs only the pages that are written; NumPy's would ask for huge ones."""
-    private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
-    return np.frombuffer(mmap.mmap(-1, count * dtype.itemsize, **private), dtype)
 
 
 @inlined

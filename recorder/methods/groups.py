@@ -4,13 +4,13 @@ Each item is given the power of two above its weight as a *ceiling*, and those w
 form a group. A group's sum is its size times its ceiling, which is exact, so nothing drifts.
 """
 
+import mmap
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
 
 from recorder.ir import INT, Value
-from recorder.step_log import untouched
 from schemas.arrays import Array, Floats, Indices, Ints
 from schemas.jit import inlined, intrinsic
 
@@ -35,7 +35,7 @@ class Groups(NamedTuple):
         return Groups(
             group=np.zeros(items, np.uint16),
             place=np.zeros(items, np.uint32),
-            rows=untouched(_GROUPS * (items + 1), np.dtype(np.uint32)).reshape(_GROUPS, -1),
+            rows=_untouched(_GROUPS * (items + 1), np.dtype(np.uint32)).reshape(_GROUPS, -1),
             size=np.zeros(_GROUPS, np.uint32),
             ceiling=_CEILINGS,
             sums=np.zeros(_GROUPS),
@@ -111,3 +111,9 @@ def locate(groups: Groups, target: float) -> tuple[int, float]:
         g = np.uint32(g - 1)
     place = np.uint32(min(target / groups.ceiling[g], groups.size[g] - 1))
     return groups.rows[g, place], target - place * groups.ceiling[g]
+
+
+def _untouched(count: int, dtype: np.dtype[np.generic]) -> Array:
+    """An array that costs only the pages that are written; NumPy's would ask for huge ones."""
+    private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
+    return np.frombuffer(mmap.mmap(-1, count * dtype.itemsize, **private), dtype)

@@ -6,6 +6,7 @@ Every width does the same arithmetic in the same order, so a run does not depend
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -207,6 +208,7 @@ class StepLoop:
         self.builder.store(value.raw, self._row("floats", row), align=8)
 
 
+@cache
 def call_address() -> int:
     """Where `machine.call` is, as a C function."""
     dispatcher: Any = machine.call

@@ -4,6 +4,7 @@ The chunks are the ones that HDF5 would write, so any HDF5 reads them. Here they
 times faster, and without holding the lock that h5py puts around the library.
 """
 
+import struct
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from isal import isal_zlib
 
 from schemas.arrays import Array
 from schemas.jit import kernel
+
+# So many keep the sums within 64 bits.
+_PAIRS_AT_ONCE = 1 << 13
 
 
 class Filters(NamedTuple):
@@ -21,36 +25,31 @@ class Filters(NamedTuple):
 
 
 @kernel
-def _fletcher32(words: Array, last: int) -> int:
-    """HDF5's checksum of little-endian 16-bit `words`, then the odd byte `last` unless it is -1."""
-    low = high = seen = 0
-    for start in range(0, len(words), 256):
-        # Over 256 words both sums fit 32 bits, and neither depends on its previous value in turn.
-        part = words[start : start + 256]
-        plain = weighted = np.uint32(0)
+def _fletcher32(data: Array, size: int) -> int:
+    """HDF5's checksum of the first `size` bytes: two sums over their 16-bit words."""
+    low = high = seen = np.int64(0)
+    pairs = data[: size & ~3].view(np.uint32)
+    for start in range(0, len(pairs), _PAIRS_AT_ONCE):
+        # A pair of words is congruent to their sum, and these three sums vectorise.
+        part = pairs[start : start + _PAIRS_AT_ONCE]
+        plain = weighted = second = np.int64(0)
         for i in range(len(part)):
-            plain = np.uint32(plain + part[i])
-            weighted = np.uint32(weighted + np.uint32(i) * part[i])
-        high += len(part) * (low + int(plain)) - int(weighted)
-        low += int(plain)
-        seen |= int(plain)
-        if start & 0xFFFF == 0:
-            low, high = low % 65535, high % 65535
-    if last >= 0:
-        low += last
+            pair = np.int64(part[i])
+            plain, weighted, second = (
+                plain + pair,
+                weighted + (i & 0xFFFF) * pair,
+                second + (pair >> 16),
+            )
+        high = (high + 2 * len(part) * (low + plain) - 2 * weighted - second) % 65535
+        low, seen = (low + plain) % 65535, seen | plain
+    for i in range(size & ~3, size, 2):
+        word = np.int64(data[i]) + (np.int64(data[i + 1]) << 8 if i + 1 < size else 0)
+        low, seen = low + word, seen | word
         high += low
-        seen |= last
     if not seen:
         return 0
     # HDF5 reads the words as big-endian, which multiplies by 256, and writes 65535 for zero.
-    return ((high * 256 + 65534) % 65535 + 1) << 16 | (low * 256 + 65534) % 65535 + 1
-
-
-def _checksum(data: Array) -> bytes:
-    even = len(data) & ~1
-    words = data[:even].view("<u2")
-    words.flags.writeable = False
-    return _fletcher32(words, int(data[-1]) if len(data) > even else -1).to_bytes(4, "little")
+    return int(((high * 256 + 65534) % 65535 + 1) << 16 | (low * 256 + 65534) % 65535 + 1)
 
 
 @kernel
@@ -72,13 +71,16 @@ def encode(values: Array, rows: int, filters: Filters) -> Array:
         data = planes.reshape(-1)
     if filters.gzip:
         data = np.frombuffer(isal_zlib.compress(data.data, 1), np.uint8)
-    return np.concatenate([data, np.frombuffer(_checksum(data), np.uint8)])
+    stored = np.empty(len(data) + 4, np.uint8)
+    stored[:-4] = data
+    struct.pack_into("<I", stored.data, len(data), _fletcher32(stored, len(data)))
+    return stored
 
 
 def decode(stored: Array, dtype: np.dtype[np.generic], filters: Filters) -> Array:
     """The values of a chunk. Raises ValueError if they are not the ones that were written."""
     data = stored[:-4]
-    if _checksum(data) != stored[-4:].tobytes():
+    if _fletcher32(stored, len(data)) != int.from_bytes(stored[-4:].tobytes(), "little"):
         raise ValueError("a checksum is wrong")
     if filters.gzip:
         try:

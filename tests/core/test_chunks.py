@@ -33,7 +33,7 @@ def test_each_reads_the_others_compressed_chunks(shuffle):
         np.random.default_rng(1).exponential(size=1001).cumsum(),
         Filters(shuffle, True),
     )
-    theirs = stored_by_hdf5(values, shuffle=shuffle, compression="gzip")
+    theirs = stored_by_hdf5(values, shuffle=shuffle, compression="gzip").copy()
     np.testing.assert_array_equal(decode(theirs, values.dtype, filters), values)
     with h5py.File(io.BytesIO(), "w") as file:
         options = {"shuffle": shuffle, "compression": "gzip", "fletcher32": True}
