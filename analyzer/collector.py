@@ -33,7 +33,9 @@ class Context:
     def times(self) -> Floats:
         """The increasing times of `--times` or `--points`."""
         if not self._options.times:
-            return np.linspace(0, self.t_end, self._options.points or DEFAULT_POINTS)
+            grid = np.linspace(0, self.t_end, self._options.points or DEFAULT_POINTS)
+            # Rounded, so that the time printed as 0.9 is not one float before an event at 0.9.
+            return np.array([*(float(f"{time:.14g}") for time in grid[:-1]), self.t_end])
         return np.unique(np.minimum(np.array(self._options.times, dtype=float), self.t_end))
 
 

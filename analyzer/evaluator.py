@@ -1,8 +1,10 @@
 """Evaluate expressions along recorded steps, rebuilding only the counts that they use."""
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,7 +13,9 @@ from schemas.arrays import Floats, Ints
 from schemas.calculus import Linear, linear_forms
 from schemas.compiler import compile_program
 from schemas.expression import TIME, Expr, bind, names_in, substitute, symbol, uses_time
+from schemas.ir import Native
 from schemas.machine import evaluate
+from schemas.native import call_address, compile_lanes
 from schemas.network import Network
 from schemas.steps import MANY_COUNTS, Steps
 
@@ -20,6 +24,14 @@ T = TypeVar("T")
 # A sum of this many species is followed as one count.
 _LONG_SUM = 4
 _VALUES_AT_ONCE = 1 << 22
+# Compiling an instruction takes about as long as interpreting it for this many steps.
+_STEPS_TO_COMPILE = 1 << 20
+_SIZES_TO_COMPILE = range(16, 8000)
+
+
+# Apart from the evaluators, which a cluster pickles.
+_NATIVE: WeakKeyDictionary["Evaluator", Native] = WeakKeyDictionary()
+_COMPILING = threading.Lock()
 
 
 class Evaluator:
@@ -41,6 +53,8 @@ class Evaluator:
         inputs = [*(symbol(network.names[i]) for i in self.indices), *aliases.values()]
         self.program = compile_program(bound, inputs + [TIME] * self.timed)
         self._width = len(inputs) + self.timed
+        self.lanes = 256 if len(self.program.registers) < 32 else 64
+        self._steps_seen = 0
         self._key = (self.indices, tuple(self._sums), self.timed)
 
     @property
@@ -96,6 +110,16 @@ class Evaluator:
         if len(self.indices) > MANY_COUNTS and not self._sums:
             return steps.values_at(rows)[list(self.indices)]
         return self.inputs(steps)[: self._width - self.timed].take(rows, axis=1)
+
+    def machine_code(self, steps: int) -> tuple[int, int]:
+        """For `run_native` on `lanes` columns: two addresses, or zeros until compiling pays."""
+        self._steps_seen += steps
+        if self._steps_seen < _STEPS_TO_COMPILE or len(self.program.code) not in _SIZES_TO_COMPILE:
+            return 0, 0
+        with _COMPILING:
+            if self not in _NATIVE:
+                _NATIVE[self] = compile_lanes(self.program, self.lanes)
+            return _NATIVE[self].address, call_address()
 
     def along(self, steps: Steps) -> Floats:
         """A row for each expression, and a column for each step."""

@@ -51,6 +51,15 @@ class JumpChain:
         draws[steps.segments.stop[cut] - 1] = -np.log(steps.segments.uniform[cut])
         return draws
 
+    def waits(self, steps: Steps) -> Floats:
+        """Each step's tau, which for a stay that was cut short is more than its dwell."""
+        waits, cut = steps.dwell.copy(), steps.segments.ending != CONTINUES
+        rows = steps.segments.stop[cut] - 1
+        waits[rows] = -np.log(steps.segments.uniform[cut]) / self.a0(
+            self._total.inputs_at(steps, rows)
+        )
+        return waits
+
     def hop(self, states: Floats) -> Hop:
         rates = self.rates.on(states).T
         a0 = rates.sum(axis=1)

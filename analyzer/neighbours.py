@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import numpy as np
 
 from schemas.arrays import Floats
-from schemas.expression import ZERO, Expr, apply, names_in, substitute, symbol, total
+from schemas.calculus import Linear, linear_forms
+from schemas.expression import ZERO, Expr, apply, names_in, number, substitute, symbol, total
 from schemas.network import Network
 
 
@@ -27,8 +28,21 @@ def reaction_effects(network: Network, weights: Mapping[str, float]) -> Floats:
     return effects
 
 
+def difference(
+    here: Expr, there: Expr, forms: Mapping[Expr, Linear], after: dict[Expr, Expr]
+) -> Expr:
+    """How a move changes an expression: by a constant, if it is among the linear `forms`."""
+    if here not in forms:
+        return there - here
+    counts = linear_forms(list(after.values()))
+    weights = forms[here].weights
+    return number(sum(weights.get(s.name, 0) * counts[new].constant for s, new in after.items()))
+
+
 def weighted(weight: Expr, value: Expr) -> Expr:
     """Their product, which is zero with the weight even if the value is no number there."""
+    if value.op == "number":
+        return weight * value
     return apply("if", weight, weight * value, ZERO)
 
 
@@ -40,10 +54,11 @@ def generator(
     Those in `partial` may be no number in states that cannot be reached.
     """
     terms: list[list[Expr]] = [[] for _ in functions]
+    forms = linear_forms(functions)
     for rate, after in moves(network, names_in(*functions)):
         shifted = substitute(functions, after) if after else functions
         for collected, here, there in zip(terms, functions, shifted, strict=True):
             if there is not here:
-                step = there - here
+                step = difference(here, there, forms, after)
                 collected.append(weighted(rate, step) if here in partial else rate * step)
     return [sum(collected, ZERO) for collected in terms]

@@ -79,12 +79,13 @@ def in_small_box(states: Floats) -> Numbered | None:
     count = states.shape[1]
     if not count:
         return None
-    low, sides, volume = np.empty(len(states)), np.empty(len(states)), 1.0
-    for s, row in enumerate(states):
-        low[s] = row.min()
-        sides[s] = float(row.max()) - float(low[s]) + 1
-        if not (volume := volume * sides[s]) <= count:
-            return None
+    # A glance at some of the columns settles most cases that fail.
+    for looked_at in (states[:, :: 1 + count // 256], states):
+        low = looked_at.min(axis=1)
+        with np.errstate(all="ignore"):
+            sides = looked_at.max(axis=1) - low + 1
+            if not (volume := sides.prod()) <= count:
+                return None
     table, number, first = (
         np.zeros(math.ceil(volume), np.int32),
         np.zeros(count, int),

@@ -48,8 +48,11 @@ def choose_burn_in(question: Question) -> float:
     return float(f"{share * t_end:.2g}")
 
 
-def correlation_time(question: Question) -> float:
-    """The longest integrated correlation time among the observables that are steady."""
+def correlation_time(question: Question, patient: bool = False) -> float:
+    """The longest integrated correlation time among the observables that are steady.
+
+    If `patient`, one that drifts makes it infinite.
+    """
     runs, (start, stop) = question.runs.head(_STEPS, most=_MOST_RUNS), question.times[[0, -1]]
     pilot = replace(question, runs=runs, times=window_edges(len(runs), start, stop), squares=True)
     sums = _follow(pilot, len(runs))
@@ -60,12 +63,13 @@ def correlation_time(question: Question) -> float:
     with np.errstate(all="ignore"):
         variance = pilot.statistic("var", sums.sum(axis=(0, 1)))
         times = time_average(mean, sums).stderr ** 2 * len(runs) * (stop - start) / (2 * variance)
-    steady = times[(times > 0) & np.isfinite(times) & ~drifting(mean, sums)]
-    return float(steady.max()) if len(steady) else np.inf
+    drifts = drifting(mean, sums)
+    steady = times[(times > 0) & np.isfinite(times) & ~drifts]
+    return float(steady.max()) if len(steady) and not (patient and drifts.any()) else np.inf
 
 
 def largest_jumps(question: Question) -> Floats:
-    """By time and term of a course: the most that one reaction could change it, near the runs.
+    """By cell and term: the most that one reaction could change it, near the runs.
 
     This is how far a run that is rarer than all those seen might stand from them.
     """
@@ -86,7 +90,7 @@ def largest_jumps(question: Question) -> Floats:
         evaluator, largest = Evaluator(network, list(curved.values())), jumps[:, list(curved)]
         for steps in question.runs.head(_STEPS // 8, most=_RUNS_FOR_JUMPS).read():
             for part in bounded(steps, evaluator, question.cells):
-                visits = look(part, question.times, evaluator)
+                visits = look(part, question.times[-question.cells :], evaluator)
                 np.maximum.at(largest, visits.cell, np.nan_to_num(visits.table.T, posinf=0))
         jumps[:, list(curved)] = largest
     return jumps

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from analyzer.cells import instants
 from analyzer.evaluator import Evaluator
 from analyzer.jump_chain import JumpChain
 from analyzer.neighbours import reaction_effects
@@ -21,6 +22,9 @@ from schemas.model import Model
 from schemas.network import Network
 
 _MOST_DEFAULT_SPECIES = 200
+_GLANCES = 4
+# A variance below this share of the mean square is lost to rounding.
+_RESOLUTION = 1e-12
 
 
 def observables(model: Model, texts: Sequence[str]) -> dict[str, Expr]:
@@ -84,9 +88,17 @@ class Question:
 
     @cached_property
     def centre(self) -> Floats:
-        """Large counts are summed around their initial values, so that they keep their variance."""
-        large = np.isfinite(self.initial) & (np.abs(self.initial) > 1e3) & (not self.raw)
-        return np.where(large, self.initial, 0.0)
+        """What squares are taken about, so that a count that stays large keeps its variance."""
+        if not self.squares:
+            return np.zeros(len(self.observables))
+        first, evaluator, seen = self.runs.head(0), Evaluator(self.network, self.expressions), []
+        for time in self.times[:: max(1, len(self.times) // _GLANCES)]:
+            for steps in first.read(time, time):
+                rows = instants(steps, np.array([time])).row
+                seen.append(evaluator.on(evaluator.inputs_at(steps, rows), time))
+        values = np.nan_to_num(np.hstack(seen), posinf=0, neginf=0)
+        least = values[np.arange(len(values)), np.abs(values).argmin(axis=1)]
+        return np.where(np.abs(least) > 1e3, least, 0.0)
 
     def terms_of(self, expressions: Sequence[Expr]) -> list[Expr]:
         centred = [e - c for e, c in zip(expressions, self.centre.tolist(), strict=True)]
@@ -143,6 +155,25 @@ class Question:
             return not any(reaction_effects(network, weights).any() for weights in sums)
 
         return np.array([is_fixed(e) for e in self.expressions])
+
+    @cached_property
+    def one_way(self) -> Bools:
+        """Which observables reactions move in one direction only, and no event moves."""
+        forms = linear_forms(self.expressions)
+        assigned = {name for event in self.network.model.events for name in event.assignments}
+
+        def is_one_way(expression: Expr) -> bool:
+            if expression not in forms or names_in(expression) & assigned:
+                return False
+            effects = reaction_effects(self.network, forms[expression].weights)
+            return bool((effects >= 0).all() or (effects <= 0).all())
+
+        return np.array([is_one_way(e) for e in self.expressions])
+
+    def unresolved(self, sums: Floats) -> Bools:
+        """From total sums: where the variance is too small to tell from rounding."""
+        square = sums[..., 1 + len(self.observables) :] / sums[..., :1]
+        return np.asarray(self.statistic("var", sums) < _RESOLUTION * square)
 
     def statistic(self, name: str, sums: Array, mean_variance: Floats | float = 0.0) -> Array:
         """From sums of the terms. The sample's variance is too small by that of its own mean."""

@@ -15,6 +15,8 @@ _UPPER = (1 + LEVEL) / 2
 # Spread below this share of an estimate is rounding.
 _ROUNDING = 1e-13
 
+NO_VARIATION = "no variation seen: the interval allows for one rare step"
+
 # From sums, with any leading axes, to the estimates.
 Statistic = Callable[[Array], Array]
 
@@ -36,6 +38,17 @@ class Estimates(NamedTuple):
     def noting(self, mask: Bools | bool, text: str) -> Estimates:
         joined = np.where(self.note == "", text, self.note + "; " + text)
         return self._replace(note=np.where(mask, joined, self.note))
+
+    @property
+    def still(self) -> Bools:
+        """Where all the units agree."""
+        return self.stderr <= _ROUNDING * np.abs(self.value)
+
+    def withheld(self, mask: Bools, reason: str) -> Estimates:
+        """With no numbers where the mask is set."""
+        blank = np.full_like(self.value, np.nan)
+        empty = Estimates(blank, blank, blank, blank, self.units, np.full_like(self.note, reason))
+        return self.where(mask, empty)
 
     def row(self, index: Any) -> dict[str, Any]:
         names = ("estimate", "stderr", "low", "high", "note")
@@ -126,23 +139,25 @@ def as_probability(found: Estimates) -> Estimates:
 
 
 def bound_the_unseen(
-    found: Estimates, trials: Floats | float, probability: Bools | bool
+    found: Estimates, trials: Floats | float, probability: Bools | bool, jump: Floats | float = 1.0
 ) -> Estimates:
-    """Where all units agree, allow for a change of 1 in a share that could have been missed."""
-    still = found.stderr <= _ROUNDING * np.abs(found.value)
-    share = 1 - (1 - _UPPER) ** (1 / np.broadcast_to(trials, still.shape))
-    low, high = found.value - share, found.value + share
+    """Where all units agree, allow for one jump in a share that could have been missed."""
+    still = found.still
+    reach = jump * unseen_share(np.broadcast_to(trials, still.shape))
+    low, high = found.value - reach, found.value + reach
     bounded = found._replace(
-        stderr=share / -np.log(1 - _UPPER),
+        stderr=reach / -np.log(1 - _UPPER),
         low=np.where(probability, np.maximum(low, 0), low),
         high=np.where(probability, np.minimum(high, 1), high),
     )
     never = still & probability & (found.value == 0)
     bounded = bounded.noting(never, "never seen: the interval is a bound")
-    bounded = bounded.noting(
-        ~never, "no variation seen: the interval allows for a rare change of 1"
-    )
-    return found.where(still, bounded)
+    return found.where(still, bounded.noting(~never, NO_VARIATION))
+
+
+def unseen_share(trials: Any) -> Floats:
+    """The largest chance that is consistent with no hit in so many trials."""
+    return np.asarray(1 - (1 - _UPPER) ** (1 / trials))
 
 
 def exactly(found: Estimates, mask: Bools) -> Estimates:

@@ -9,9 +9,10 @@ import numpy as np
 from analyzer.cells import Pieces, Weights
 from analyzer.evaluator import Evaluator
 from analyzer.occupancy import occupancy
-from schemas.arrays import Floats, Indices, Ints
+from schemas.arrays import Floats, Ints
 from schemas.jit import kernel, reordering
-from schemas.machine import copy, execute_lanes, lane_registers
+from schemas.machine import Program, copy, execute_lanes, lane_registers
+from schemas.native import run_native
 from schemas.steps import Steps
 
 _GROUPS = (64, 2048)
@@ -96,10 +97,18 @@ class Tally:
             self.add(run[piece], cut.cell[piece], weight, table, state)
             return
         sums, slot = self.slots(run, cut.cell)
-        registers = lane_registers(program, 256 if len(program.registers) < 128 else 64)
+        registers = lane_registers(program, evaluator.lanes)
         inputs, scratch = evaluator.inputs(steps), np.empty(registers.shape[1])
         _integrate(
-            sums, slot, cut, weights, program.code, program.outputs, registers, inputs, scratch
+            sums,
+            slot,
+            cut,
+            weights,
+            program,
+            evaluator.machine_code(len(steps)),
+            registers,
+            inputs,
+            scratch,
         )
 
 
@@ -125,8 +134,8 @@ def _integrate(
     slot: Ints,
     cut: Pieces,
     weights: Weights,
-    code: Indices,
-    outputs: Indices,
+    program: Program,
+    native: tuple[int, int],
     registers: Floats,
     inputs: Floats,
     weight: Floats,
@@ -139,13 +148,16 @@ def _integrate(
                 low, high = row, min(row + registers.shape[1], len(weights.row))
                 for i in range(len(inputs)):
                     copy(inputs[i][low:], registers[i], high - low)
-                execute_lanes(code, registers, high - low)
+                if native[0]:
+                    run_native(native[0], (registers,), (native[1],))
+                else:
+                    execute_lanes(program.code, registers, high - low)
             count = min(stop, high) - row
             copy(weights.row[row:], weight, count)
             if row + count == stop:
                 weight[count - 1] = weights.last[p]
             if row == cut.first[p]:
                 weight[0] = weights.first[p]
-            for k in range(len(outputs)):
-                target[k] += _dot(weight, registers[outputs[k]][row - low :], count)
+            for k in range(len(program.outputs)):
+                target[k] += _dot(weight, registers[program.outputs[k]][row - low :], count)
             row += count

@@ -5,6 +5,7 @@ independent units. With few, neighbouring cells are joined into batches that are
 """
 
 import numpy as np
+from scipy.special import chdtri
 
 from analyzer.statistics import Estimates, Statistic, estimate, influence, t_quantile
 from schemas.arrays import Array, Bools, Floats
@@ -16,10 +17,13 @@ _CELLS, _CELLS_OF_FEW_RUNS = 4, 128
 _BATCHES = ((0.2, 8), (0.4, 16), (0.7, 32))
 _SHORTEST_BATCH = 4
 _TOO_SHORT = 0.8
-# The chance that each of the two tests calls a steady observable drifting.
+# The chances of taking longer batches, or whole runs, when there was no need.
+_BATCHES_DIFFER, _RUNS_DIFFER = 0.02, 0.15
+# The chance that each test calls a steady observable drifting.
 _FALSE_ALARM = 2e-4
+_FEW_UNITS = 100
 
-DRIFT_NOTE = f"{DRIFTING}: an average over the window, not a steady state"
+DRIFT_NOTE = f"{DRIFTING}: not a steady state"
 
 
 def window_edges(runs: int, start: float, stop: float) -> Floats:
@@ -49,14 +53,15 @@ def time_average(statistic: Statistic, sums: Floats) -> Estimates:
         inflation = np.sqrt(1 + 2 * correlation / size)
         return estimate(statistic, batches(sums, size), inflation, averaged=True)
 
-    found = in_batches_of(_SHORTEST_BATCH)
-    for threshold, size in _BATCHES:
-        if (correlation > threshold).any():
-            found = found.where(correlation > threshold, in_batches_of(size))
-    if runs > 1:
-        whole_runs = estimate(statistic, batches(sums, cells), averaged=True)
-        return found.where(correlation > _TOO_SHORT, whole_runs)
-    return found.noting(correlation > _TOO_SHORT, "the run is too short to trust its error bar")
+    found, slow = in_batches_of(_SHORTEST_BATCH), correlation > _TOO_SHORT
+    for threshold, size in (*_BATCHES, *[(_TOO_SHORT, cells)] * (runs > 1)):
+        # Fast noise can hide a slow mode from neighbouring cells, but not from longer batches.
+        longer, dof = in_batches_of(size), runs * cells // size - 1
+        limit = chdtri(dof, _RUNS_DIFFER if size == cells else _BATCHES_DIFFER) / dof
+        found = found.where(
+            (correlation > threshold) | (longer.stderr**2 > limit * found.stderr**2), longer
+        )
+    return found.noting(slow & (runs == 1), "the run is too short to trust its error bar")
 
 
 def drifting(statistic: Statistic, sums: Floats) -> Bools:
@@ -72,7 +77,30 @@ def drifting(statistic: Statistic, sums: Floats) -> Bools:
             before = batches(early, cells // 16)
             units[: len(before), 0], units[len(before) :, 1] = before, batches(late, cells // 16)
         flags.append(_differ(statistic, units))
-    return np.asarray(flags[0] | flags[1])
+    if cells == _CELLS and runs < _FEW_UNITS:
+        # Runs of very different sizes, as in growth, hide a trend that each of them has.
+        with np.errstate(all="ignore"):
+            early, late = statistic(units[:, 0]), statistic(units[:, 1])
+            flags.append(_off_zero(np.nan_to_num((late - early) / (abs(late) + abs(early)))))
+    return np.asarray(np.any(flags, axis=0))
+
+
+def moves_at_all(statistic: Statistic, sums: Floats) -> Bools:
+    """Whether the window's two halves differ by more than rounding."""
+    with np.errstate(all="ignore"):
+        early, late = (statistic(half.sum(axis=(0, 1))) for half in np.split(sums, 2, axis=1))
+        return np.asarray(abs(late - early) > 1e-11 * abs(late))
+
+
+def loses_weight(sums: Floats, followed: Floats) -> bool:
+    """Whether a method's total weight is not the time that passed, as at steady state it is."""
+    gaps, time = (independent_units(s[..., :1]) for s in (sums - followed, followed))
+    return bool(_off_zero(gaps / time.mean())[0])
+
+
+def _off_zero(units: Floats) -> Bools:
+    limit = t_quantile(len(units) - 1, 1 - _FALSE_ALARM / 2) / np.sqrt(len(units))
+    return np.asarray(np.abs(units.mean(axis=0)) > limit * units.std(axis=0, ddof=1) + 1e-11)
 
 
 def _differ(statistic: Statistic, units: Floats) -> Bools:

@@ -8,9 +8,9 @@ from typing import Any
 
 import allsteps
 from benchmarks import tables
-from recorder.ir import parse, target_machine
 from recorder.methods.direct import LANES, Direct
 from recorder.methods.step_loop import StepLoop
+from schemas.ir import parse, target_machine
 from schemas.network import Network
 
 _COUNTED = {

@@ -13,7 +13,7 @@ from typing import Any
 
 from numba import types
 
-from recorder.ir import FLOAT, INT, Value
+from schemas.ir import FLOAT, INT, Value
 from schemas.jit import intrinsic
 
 # Runs are numbered in one word of the counter.

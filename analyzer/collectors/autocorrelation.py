@@ -22,6 +22,7 @@ from schemas.results import Row
 _STEPS, _REACH = 100, 20
 # It stops at the first lag that is this many times the integral so far (Sokal's window).
 _WINDOW = 6
+_NEGLIGIBLE = 0.03
 _MOST_ORIGINS = 1 << 13
 _MOST_SAMPLES = 1 << 22
 
@@ -135,6 +136,12 @@ class Autocorrelation(Collector):
         over = np.arange(_STEPS + 1) >= _WINDOW * (np.cumsum(size) - size / 2 - 0.5)
         over[:2] = False
         last = min(_STEPS, int(over.argmax() + 1) // 2 * 2) if over.any() else _STEPS
+        # A faint but slow tail can hold much of the integral.
+        tail = time_average(lambda s: self._integral(_STEPS, s) - self._integral(last, s), sums)
+        if tail.value[0] > max(
+            4 * tail.stderr[0], _NEGLIGIBLE * self._step * size[: last + 1].sum()
+        ):
+            last, over = _STEPS, np.zeros_like(over)
         found = time_average(partial(self._integral, last), sums)
         found = found.noting(
             not over.any() and size[0] > 0,

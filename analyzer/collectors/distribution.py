@@ -28,7 +28,7 @@ from analyzer.statistics import (
     ratio,
 )
 from analyzer.tally import Groups
-from analyzer.time_average import DRIFT_NOTE, drifting, time_average
+from analyzer.time_average import DRIFT_NOTE, drifting, loses_weight, time_average
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError
 from schemas.results import Row
@@ -136,13 +136,20 @@ class Distribution(ByMethod):
         }
         found = {name: self._estimate(name, weights[name], chosen) for name in weights}
         drifts = question.steady and self._drifts(weights["tf"], values)
+        totals = {name: self._sums(w, np.empty((shape[0], 0))) for name, w in weights.items()}
+        lost = {
+            name: question.steady and loses_weight(totals[name], totals["tf"]) for name in totals
+        }
         text = ",".join(list(question.observables)[k] for k in chosen)
         # At each time, only the values that some method saw, and the gaps between them.
         seen: Array = np.max([estimates.value for estimates in found.values()], axis=0) > 0
         if len(chosen) == 1:
             seen = (seen.cumsum(axis=-1) > 0) & (seen[..., ::-1].cumsum(axis=-1) > 0)[..., ::-1]
         for name in filter(found.__contains__, self._shown):
-            estimates, extra = found[name].noting(drifts, DRIFT_NOTE), comparisons(found, name)
+            estimates, extra = (
+                found[name].noting(drifts or lost[name], DRIFT_NOTE),
+                comparisons(found, name),
+            )
             for index in zip(*np.nonzero(seen), strict=True):
                 value = [int(v) if v % 1 == 0 else v for v in values[:, index[-1]].tolist()]
                 yield {

@@ -28,7 +28,7 @@ from analyzer.statistics import (
     exactly,
 )
 from analyzer.tally import Groups, Tally
-from analyzer.time_average import DRIFT_NOTE, drifting, time_average
+from analyzer.time_average import DRIFT_NOTE, drifting, loses_weight, moves_at_all, time_average
 from schemas.arrays import Array, Bools, Floats
 from schemas.errors import AllstepsError
 from schemas.results import Row
@@ -78,7 +78,7 @@ class Moments(ByMethod):
             extra["ess"] = what_if.effective_runs(accumulator.sums[_WHAT_IF], sums["tf"])
             sums = {"tf": sums[_WHAT_IF]}
         names = [name for name in sums if not name.startswith("--")]
-        drift = {name: self._drifting(sums[name]) for name in names}
+        drift = {name: self._drifting(sums[name], sums["tf"]) for name in names}
         everything = np.ones(len(self.question.observables), bool)
         for stat in self._stats:
             found: dict[str, Estimates] = {}
@@ -122,11 +122,14 @@ class Moments(ByMethod):
     def _average(self, statistic: Statistic, sums: Floats) -> Estimates:
         return time_average(statistic, sums) if self.steady else estimate(statistic, sums)
 
-    def _drifting(self, sums: Floats) -> Bools:
-        flags = np.zeros(len(self.question.observables), bool)
-        for stat in ("mean", "var")[: 1 + self.question.squares] if self.steady else ():
-            flags |= drifting(partial(self.question.statistic, stat), sums)
-        return flags
+    def _drifting(self, sums: Floats, followed: Floats) -> Bools:
+        question, mean = self.question, partial(self.question.statistic, "mean")
+        if not self.steady:
+            return np.zeros(len(question.observables), bool)
+        flags = drifting(mean, sums) | (question.one_way & moves_at_all(mean, followed))
+        if question.squares:
+            flags |= drifting(partial(question.statistic, "var"), sums)
+        return np.asarray(flags | loses_weight(sums, followed))
 
     def _estimate(
         self, name: str, stat: str, sums: Floats, plain: Estimates | None = None
@@ -135,8 +138,7 @@ class Moments(ByMethod):
         found = self._average(partial(question.statistic, "mean"), sums)
         probability = question.conditions & (stat == "mean")
         if stat != "mean":
-            noise = np.nan_to_num(found.stderr**2)
-            found = self._average(partial(question.statistic, stat, mean_variance=noise), sums)
+            found = self._spread(stat, sums, found)
         elif not self.steady and name in ("tf", "cv"):
             # One run might have been a step beyond all the others. Methods that look at every
             # possible step have seen that already, and cv keeps only its share of it.
@@ -148,10 +150,26 @@ class Moments(ByMethod):
             share = as_proportion(found, len(question.runs)) if counted else as_probability(found)
             found = found.where(probability & (found.stderr > 0), share)
         trials = np.maximum(found.units, len(question.runs))
-        found = exactly(bound_the_unseen(found, trials, probability), question.certain)
+        if (found.still & ~question.certain).any():
+            jumps = self._jumps.max(axis=0) if self.steady else self._jumps
+            jumps = np.where(probability | (jumps == 0), 1, jumps) ** (1 if stat == "mean" else 2)
+            found = bound_the_unseen(found, trials, probability, jumps)
+        found = exactly(found, question.certain)
         unsigned = (question.counts | (stat in ("var", "sd"))) & (found.value >= 0)
         found = found._replace(low=np.where(unsigned, np.maximum(found.low, 0), found.low))
-        return found.noting(~np.isfinite(found.value), "undefined for these runs")
+        return found.noting(
+            ~np.isfinite(found.value) & (found.note == ""), "undefined for these runs"
+        )
+
+    def _spread(self, stat: str, sums: Floats, mean: Estimates) -> Estimates:
+        question, noise = self.question, np.nan_to_num(mean.stderr**2)
+        found = self._average(partial(question.statistic, stat, mean_variance=noise), sums)
+        with np.errstate(all="ignore"):
+            faint = question.unresolved(sums.sum(axis=(0, 1) if self.steady else 0))
+        zero = np.where(np.isfinite(found.value), 0.0, np.nan)
+        found = found.where(faint & mean.still, found._replace(value=zero, stderr=zero))
+        reason = "lost to rounding: ask for this time alone, or subtract the mean in --of"
+        return found.withheld(faint & ~mean.still, reason)
 
     @cached_property
     def _jumps(self) -> Floats:

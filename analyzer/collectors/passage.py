@@ -8,7 +8,7 @@ from scipy.special import bdtrik
 from analyzer.block import Block, steps_of
 from analyzer.collector import Collector, Context, internals
 from analyzer.evaluator import Evaluator
-from analyzer.statistics import LEVEL, clopper_pearson, estimate, ratio
+from analyzer.statistics import LEVEL, clopper_pearson, estimate, ratio, unseen_share
 from schemas.arrays import Floats, Ints
 from schemas.calculus import is_condition
 from schemas.errors import AllstepsError
@@ -61,7 +61,10 @@ class Passage(Collector):
         for k, run, time in accumulator:
             np.minimum.at(times[k], run, time)
         for text, own in zip(self.context.of, np.sort(times), strict=True):
-            for row in (*self._survival(own), self._median(own), self._mean(own)):
+            for row in (
+                *self._survival(own),
+                *map(self._never_exact, (self._median(own), self._mean(own))),
+            ):
                 yield {"method": "tf", "observable": text} | row
 
     def _survival(self, ordered: Floats) -> Iterator[Row]:
@@ -78,6 +81,23 @@ class Passage(Collector):
                 yield row | {"low": low, "high": high} | bound
             else:
                 yield row | {"stderr": np.sqrt(p * (1 - p) / (runs - 1)), "low": low, "high": high}
+
+    def _never_exact(self, row: Row) -> Row:
+        """Runs that all pass at one moment, that of an event, do not show that every run would."""
+        if not row.get("estimate") or not (
+            row.get("stderr") is not None and row["stderr"] < 1e-13 * row["estimate"]
+        ):
+            return row
+        reach = self.context.t_end * float(unseen_share(self.context.runs))
+        interval = {"low": max(0, row["estimate"] - reach), "high": row["estimate"] + reach}
+        return (
+            row
+            | interval
+            | {
+                "stderr": self.context.t_end / self.context.runs,
+                "note": "no variation seen: the interval is a bound",
+            }
+        )
 
     def _median(self, ordered: Floats) -> Row:
         """With the interval between two order statistics, which assumes nothing."""

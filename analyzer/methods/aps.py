@@ -12,11 +12,12 @@ from analyzer.evaluator import Evaluator
 from analyzer.methods.base import Carry, DeclinedError
 from analyzer.methods.hypothetical import ENDLESS_STAY, Hypothetical
 from analyzer.methods.tf import bounded
-from analyzer.neighbours import moves, weighted
+from analyzer.neighbours import difference, moves, weighted
 from analyzer.question import Question
 from analyzer.tally import Tally
 from schemas.arrays import Floats
-from schemas.expression import ONE, ZERO, apply, names_in, substitute, total
+from schemas.calculus import linear_forms
+from schemas.expression import ZERO, apply, names_in, substitute, total
 from schemas.steps import Steps
 
 # Up to this many reactions, one program holds every neighbour's total propensity.
@@ -39,19 +40,19 @@ class AllPossibleSteps(Hypothetical):
 
     @cached_property
     def _table_one(self) -> Evaluator:
-        """For each term f, sum_j (a_j / a0) f(x + nu_j) / a0(x + nu_j)."""
+        """For each term f, sum_j a_j f(x + nu_j) / a0(x + nu_j), to be weighted by -ln(u) / a0."""
         network, terms = self.question.network, self.question.terms
         a0 = total(network.propensities)
-        stays, gains = [], [ZERO] * len(terms)
+        stays, gains, forms = [], [ZERO] * len(terms), linear_forms(terms)
         for rate, after in moves(network, names_in(a0, *terms)):
             a0_there, *there = substitute([a0, *terms], after)
             stays.append(apply("if", rate, rate / a0_there, ZERO))
             for k, (old, new) in enumerate(zip(terms, there, strict=True)):
                 # Most reactions leave most terms alone, so only differences are added.
                 if new is not old:
-                    gains[k] += weighted(stays[-1], new - old)
-        stay, scale = total(stays), ONE / a0
-        outputs = [(stay * term + gain) * scale for term, gain in zip(terms, gains, strict=True)]
+                    gains[k] += weighted(stays[-1], difference(old, new, forms, after))
+        stay = total(stays)
+        outputs = [stay * term + gain for term, gain in zip(terms, gains, strict=True)]
         return Evaluator(network, outputs, self.question.chain.scope)
 
     def add(self, tally: Tally, steps: Steps, carry: Carry) -> None:
@@ -61,8 +62,9 @@ class AllPossibleSteps(Hypothetical):
         evaluator = self._table_one
         for part in bounded(steps, evaluator, question.cells):
             cut = pieces(part, question.times)
-            weights = by_arrival(part, cut, question.chain.exponentials(part))
-            tally.integrate(part, cut, weights, evaluator)
+            if not np.isfinite(waits := question.chain.waits(part)).all():
+                raise DeclinedError(ENDLESS_STAY)
+            tally.integrate(part, cut, by_arrival(part, cut, waits), evaluator)
 
     def sums(self, tally: Tally, followed: Floats) -> Floats:
         if not np.isfinite(tally.sums[..., 0]).all():

@@ -17,23 +17,26 @@ from analyzer.methods.tf import TrajectoryFollowing, bounded, dwell_in
 from analyzer.pilot import correlation_time
 from analyzer.question import Question
 from analyzer.tally import Tally
+from analyzer.upstream import nearest_species
 from schemas.arrays import Array, Bools, Floats, Ints
 from schemas.calculus import NotSmoothError, derivatives
 from schemas.errors import unknown
-from schemas.expression import ZERO, Expr, apply, bind, names_in, total
+from schemas.expression import ZERO, Expr, apply, bind, names_in, symbol, total
 from schemas.jit import kernel
 from schemas.model import Model, evaluation_order
 from schemas.steps import Steps
 
 # The memory, in correlation times: what is forgotten is about exp(-12) of the effect.
 _LEAST_MEMORY, _MOST_MEMORY = 12, 40
-_FEWEST_EFFECTIVE_RUNS = 30
+_FEWEST_EFFECTIVE_RUNS = 50
 
 
 def memory_for(question: Question) -> float:
     if not question.steady:
         return np.inf
-    tau = correlation_time(question)
+    # An observable's own fast noise can hide the slow species that a parameter acts through.
+    upstream = [symbol(name) for name in nearest_species(question)]
+    tau = correlation_time(question.about(upstream), patient=True) if upstream else np.inf
     return float(np.clip(question.times[0], _LEAST_MEMORY * tau, _MOST_MEMORY * tau))
 
 
@@ -188,7 +191,7 @@ def _slopes(model: Model, parameter: str) -> dict[str, float]:
 
 
 class Reweighted(PathWeights):
-    """Sums the terms as they would be at other parameter values, then the squared weights."""
+    """Sums the terms as at other parameter values, then two measures of the weights."""
 
     switched_on = "the new values let a reaction fire where its rate was zero in these runs"
 
@@ -208,7 +211,11 @@ class Reweighted(PathWeights):
             [apply("if", a, apply("lt", b, 0), apply("abs", b)) for a, b in pairs],
             memory,
         )
-        self.width += 1
+        # ln E[w^2] grows at about this rate. Unlike the weights, it has no heavy tail to miss.
+        spreading = total(apply("if", a, (b - a) ** 2 / a, ZERO) for a, b in pairs)
+        self._spreading = Evaluator(network, [spreading])
+        self._edges = question.times if question.steady else np.concatenate([[0], question.times])
+        self.width += 2
 
     def _weight(self, sums: Floats) -> Floats:
         return np.exp(sums)
@@ -223,21 +230,26 @@ class Reweighted(PathWeights):
             for part, start, slope in self._parts(steps, carry):
                 tally.add(*self._visit(part, start, slope))
                 squared = self._visit(part, 2 * start, 2 * slope)
-                tally.add(*squared._replace(table=squared.table[:1]), at=self.width - 1)
+                tally.add(*squared._replace(table=squared.table[:1]), at=self.width - 2)
+                cut = pieces(part, self._edges)
+                tally.add(
+                    *dwell_in(part, cut, by_time(part, cut), self._spreading), at=self.width - 1
+                )
 
     def effective_runs(self, tally: Tally, followed: Floats) -> Array:
-        """Kish's effective sample size, for the window or at each time."""
-        axes = (0, 1) if self.question.steady else 0
-        plain, weights, squares = (
-            s.sum(axis=axes)[..., None]
-            for s in (followed[..., 0], tally.sums[..., 0], tally.sums[..., -1])
-        )
+        """For the window or each time: Kish's effective size, or the rates' forecast if less."""
+        question, axes = self.question, (0, 1) if self.question.steady else 0
+        plain = followed[..., :1].sum(axis=axes)
+        weights, squares, spread = (tally.sums[..., [k]].sum(axis=axes) for k in (0, -2, -1))
+        if question.steady:
+            spread = spread * min(1.5 * self._memory, question.times[[0, -1]].mean())
+        else:
+            spread = spread.cumsum(axis=0)
         with np.errstate(all="ignore"):
-            # The weights average 1, unless the runs have missed the paths that matter.
-            share = np.nan_to_num(
-                weights**2 / (squares * plain) * np.minimum(2 * weights / plain, 1)
+            share = np.minimum(
+                np.nan_to_num(weights**2 / (squares * plain)), np.exp(-spread / plain)
             )
-        return np.asarray(share * len(self.question.runs))
+        return np.asarray(share * len(question.runs))
 
     def sums(self, tally: Tally, followed: Floats) -> Floats:
         least, times = self.effective_runs(tally, followed).min(), self.question.times
@@ -247,4 +259,4 @@ class Reweighted(PathWeights):
                 f"only {least:.3g} effective runs are left of {len(self.question.runs):,}; try "
                 "nearer values, earlier times or more runs"
             )
-        return tally.sums[..., :-1]
+        return tally.sums[..., :-2]

@@ -12,11 +12,13 @@ from analyzer.occupancy import occupancy
 from analyzer.question import Question
 from analyzer.tally import Tally
 from schemas.arrays import Array, Floats, Ints
-from schemas.jit import inlined, kernel
+from schemas.jit import kernel
 from schemas.network import Changes
-from schemas.steps import MANY_COUNTS, Steps
+from schemas.steps import Steps
 
 _INSTANTS_AT_ONCE = 1 << 21
+# With more than this, integrating only the counts that a step changes is faster.
+_FEW_SPECIES = 5
 
 
 def bounded(steps: Steps, evaluator: Evaluator, cells: int) -> Iterator[Steps]:
@@ -73,7 +75,7 @@ class TrajectoryFollowing(Method):
     def _species(self) -> Ints | None:
         """The observables' indices, if they are many and each is just a species."""
         expressions, index = self.question.expressions, self.question.network.index
-        if len(expressions) <= MANY_COUNTS or any(e.op != "symbol" for e in expressions):
+        if len(expressions) <= _FEW_SPECIES or any(e.op != "symbol" for e in expressions):
             return None
         indices = np.array([index[e.name] for e in expressions])
         return indices if len(set(indices.tolist())) == len(indices) else None
@@ -97,12 +99,6 @@ class TrajectoryFollowing(Method):
             tally.add(part.segments.run[cut.segment], cut.cell, np.ones(len(lengths)), table)
 
 
-@inlined
-def _catch_up(powers: Floats, p: int, s: int, count: float, elapsed: float) -> None:
-    powers[0, p, s] += count * elapsed
-    powers[1, p, s] += count * count * elapsed
-
-
 @kernel
 def _integrate_counts(
     reaction: Array,
@@ -115,16 +111,23 @@ def _integrate_counts(
     lengths: Floats,
 ) -> None:
     """Integrate each count and its square over each piece, touching it only when it changes."""
+    start, species, amount = changes
     for p in range(len(states)):
-        state, clock = states[p], weights.first[p]
+        state, plain, squared = states[p], powers[0, p], powers[1, p]
+        fired, stays = reaction[cut.first[p] : cut.last[p]], weights.row[cut.first[p] + 1 :]
+        clock = weights.first[p]
         for s in range(len(state)):
             since[s] = 0
-        for row in range(cut.first[p], cut.last[p]):
-            for k in range(changes.start[reaction[row]], changes.start[reaction[row] + 1]):
-                s = changes.species[k]
-                _catch_up(powers, p, s, state[s], clock - since[s])
-                state[s], since[s] = state[s] + changes.amount[k], clock
-            clock += weights.row[row + 1] if row + 1 < cut.last[p] else weights.last[p]
+        for i in range(len(fired)):
+            j = np.uint32(fired[i])
+            for k in range(start[j], start[j + np.uint32(1)]):
+                s = species[k]
+                count = state[s]
+                area = count * (clock - since[s])
+                plain[s], squared[s] = plain[s] + area, squared[s] + count * area
+                state[s], since[s] = count + amount[k], clock
+            clock += stays[i] if i + 1 < len(fired) else weights.last[p]
         for s in range(len(state)):
-            _catch_up(powers, p, s, state[s], clock - since[s])
+            area = state[s] * (clock - since[s])
+            plain[s], squared[s] = plain[s] + area, squared[s] + state[s] * area
         lengths[p] = clock

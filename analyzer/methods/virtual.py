@@ -94,7 +94,7 @@ class VirtualPopulation(Method):
     def sums(self, tally: Tally, followed: Floats) -> Floats:
         question = self.question
         runs, columns = followed[..., :1], np.array(self._chosen) + 1
-        initial = question.initial[self._chosen] - question.centre[self._chosen]
+        initial = question.initial[self._chosen]
         sums = np.full_like(followed, np.nan)
         sums[..., :1], sums[..., columns] = runs, runs * initial + tally.sums.cumsum(axis=1)
         return sums

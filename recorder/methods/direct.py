@@ -11,19 +11,20 @@ import numpy as np
 from recorder.events import Events
 from recorder.faults import Fault
 from recorder.formulas import Formulas
-from recorder.ir import Native
 from recorder.methods.base import Method
 from recorder.methods.interpreted import interpreted
 from recorder.methods.lockstep import PADDING, Lanes, Loop, lockstep
 from recorder.methods.next_reaction import Rates
-from recorder.methods.step_loop import COUNTS, StepLoop, call_address
+from recorder.methods.step_loop import COUNTS, StepLoop
 from recorder.step_log import DONE, ROWS, StepLog
 from schemas.archive.format import MAX_SEGMENT_STEPS, Cursors
 from schemas.arrays import Floats
 from schemas.compiler import compile_program
 from schemas.expression import Expr
+from schemas.ir import Native
 from schemas.machine import Program
 from schemas.model import MAX_COUNT
+from schemas.native import call_address
 from schemas.network import Network
 
 LANES = 16

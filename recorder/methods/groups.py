@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from recorder.ir import INT, Value
 from schemas.arrays import Array, Floats, Indices, Ints
+from schemas.ir import INT, Value
 from schemas.jit import inlined, intrinsic
 
 # A group for each exponent of a float. Items without weight are in none, which is written as 0.

@@ -18,13 +18,13 @@ from recorder.methods.step_loop import (
     STEP,
     TIME,
     UNIFORM,
-    run_loop,
 )
 from recorder.step_log import DONE, ROWS, SEGMENTS, StepLog, close_segment, open_segment
 from schemas.archive.format import CONTINUES, END, Cursors
 from schemas.arrays import Floats, Ints
 from schemas.jit import kernel, subkernel
 from schemas.machine import aligned
+from schemas.native import run_native
 
 # Further rows of the integer table.
 _CURSOR, _SEGMENT, _LAST_ROW = range(3, 6)
@@ -101,7 +101,7 @@ def lockstep(
         if ticks == 0 or active < loop.fewest:
             break
         arrays = (loop.constants, ints, floats, log.reaction, log.dwell)
-        taken = run_loop(loop.address, arrays, (loop.call, job.seed, ticks, job.t_end))
+        taken = run_native(loop.address, arrays, (loop.call, job.seed, ticks, job.t_end))
         for i in range(width):
             if floats[ACTIVE, i]:
                 ints[ROW, i] += taken

@@ -5,21 +5,16 @@ that leaves it. It is built from indices and numbers only, and reads parameter v
 Every width does the same arithmetic in the same order, so a run does not depend on its lane.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
-from recorder.ir import FLOAT, INT, Native, Value, compile_function, from_lanes
 from recorder.philox import emit_exponential, emit_uniforms
-from schemas import machine
 from schemas.archive.format import reaction_type
-from schemas.jit import intrinsic
+from schemas.ir import FLOAT, INT, Native, Value, compile_function
 from schemas.machine import Program
+from schemas.native import emit_program
 from schemas.network import Network
 
 # Rows of the lanes' integer table, which the loop only reads.
@@ -33,20 +28,6 @@ _DRAWN_AT_ONCE = 32
 _ARGUMENTS = ("constants", "ints", "floats", "reaction", "dwell", "call", "seed", "ticks", "t_end")
 # Addresses are passed as integers. The result is the number of steps taken in each lane.
 _SIGNATURE = ir.FunctionType(INT, [INT] * 8 + [FLOAT])
-_CALL = ir.FunctionType(FLOAT, [INT, FLOAT, FLOAT])
-
-_INLINE: dict[int, Callable[[Value, Value, Value], Value]] = {
-    machine.MUL3: lambda a, b, c: a * b * c,
-    machine.MULADD: lambda a, b, c: a * b + c,
-    machine.MUL: lambda a, b, c: a * b,
-    machine.ADD: lambda a, b, c: a + b,
-    machine.SUB: lambda a, b, c: a - b,
-    machine.DIV: lambda a, b, c: a / b,
-    machine.IF: lambda a, b, c: a.compare("==", 0).where(c, b),
-    machine.LT: lambda a, b, c: a.compare("<", b).where(1.0, 0.0),
-    machine.LE: lambda a, b, c: a.compare("<=", b).where(1.0, 0.0),
-    machine.EQ: lambda a, b, c: a.compare("==", b).where(1.0, 0.0),
-}
 
 
 class StepLoop:
@@ -152,26 +133,13 @@ class StepLoop:
         return sums, valid & sums[-1].compare("<", np.inf)
 
     def _evaluate(self, counts: list[Value]) -> list[Value]:
-        registers = dict(enumerate(counts))
+        def load(register: int) -> Value:
+            if register < len(counts):
+                return counts[register]
+            constant = self.builder.load(self._address("constants", FLOAT, INT(register)))
+            return Value(self.builder, constant).tile(self.lanes)
 
-        def read(register: int) -> Value:
-            if register not in registers:
-                constant = self.builder.load(self._address("constants", FLOAT, INT(register)))
-                registers[register] = Value(self.builder, constant).tile(self.lanes)
-            return registers[register]
-
-        for op, result, *operands in self.program.code.tolist():
-            a, b, c = map(read, operands)
-            registers[result] = _INLINE[op](a, b, c) if op in _INLINE else self._call(op, a, b)
-        return [read(register) for register in self.program.outputs.tolist()]
-
-    def _call(self, op: int, a: Value, b: Value) -> Value:
-        """Any other operation, by the machine's own function, a lane at a time."""
-        call = self.builder.inttoptr(self.args["call"], _CALL.as_pointer())
-        lanes = [
-            self.builder.call(call, [INT(op), a.lane(i), b.lane(i)]) for i in range(self.lanes)
-        ]
-        return from_lanes(self.builder, lanes)
+        return emit_program(self.program, load, self.args["call"])
 
     def _lookup(self, passed: list[Value], table: list[float]) -> Value:
         """The chosen reaction's entry. `passed[j]` says that it comes after reaction j."""
@@ -206,26 +174,3 @@ class StepLoop:
 
     def _store(self, row: int, value: Value) -> None:
         self.builder.store(value.raw, self._row("floats", row), align=8)
-
-
-@cache
-def call_address() -> int:
-    """Where `machine.call` is, as a C function."""
-    dispatcher: Any = machine.call
-    compiled = dispatcher.get_compile_result(types.float64(types.int64, *[types.float64] * 2))
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name))
-
-
-@intrinsic
-def run_loop(typing: Any, address: Any, arrays: Any, numbers: Any) -> Any:
-    """In a kernel: call the loop at `address`, with its five arrays and four numbers."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = [
-            builder.ptrtoint(context.make_array(kind)(context, builder, array).data, INT)
-            for kind, array in zip(arrays, cgutils.unpack_tuple(builder, arguments[1]), strict=True)
-        ]
-        loop = builder.inttoptr(arguments[0], _SIGNATURE.as_pointer())
-        return builder.call(loop, [*data, *cgutils.unpack_tuple(builder, arguments[2])])
-
-    return types.int64(types.int64, arrays, numbers), generate

@@ -14,7 +14,8 @@ from schemas.compiler import compile_program
 from schemas.errors import AllstepsError
 from schemas.expression import OPERATIONS, apply, bind, number, symbol, walk
 from schemas.infix import parse, unparse
-from schemas.machine import evaluate
+from schemas.machine import evaluate, lane_registers
+from schemas.native import call_address, compile_lanes, run_native
 
 X, Y = symbol("x"), symbol("y")
 VALUES = st.floats(-4, 4).map(lambda v: round(v, 2) + 0.0)
@@ -110,3 +111,22 @@ def test_precedence(text, expected):
 def test_bad_text_is_refused(text):
     with pytest.raises(AllstepsError):
         parse(text, symbol)
+
+
+@numba.njit
+def run(address, registers, call):
+    run_native(address, (registers,), (call,))
+
+
+def test_machine_code_gives_the_bits_of_the_register_machine():
+    outputs = [
+        apply(op, *[X, Y * X + 1, X * Y * Y][:arity]) for op, (arity, _) in OPERATIONS.items()
+    ]
+    program, inputs = (
+        compile_program(outputs, [X, Y]),
+        np.random.default_rng(1).normal(size=(2, 64)),
+    )
+    registers, native = lane_registers(program, 64), compile_lanes(program, 64)
+    registers[:2] = inputs
+    run(native.address, registers, call_address())
+    np.testing.assert_array_equal(registers[program.outputs], evaluate(program, inputs))

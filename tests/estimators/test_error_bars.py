@@ -103,3 +103,83 @@ def test_before_the_steady_state_cv_gives_the_average_over_the_window(tmp_path, 
     exact = 10 * np.exp(-1) if event else 5 * (1 + np.exp(-2))
     assert abs(z_scores(table, exact)[0]) < 4
     assert "still drifting" in table.note[0]
+
+
+@pytest.fixture
+def ask(tmp_path):
+    def run(model, t_end, runs, *collector, seed=1, **options):
+        settings = {
+            "t_end": t_end,
+            "runs": runs,
+            "seed": seed,
+            "units": "counts",
+            "layout": "compact",
+        }
+        archive = allsteps.record(model, tmp_path / "a", overwrite=True, **settings)
+        return allsteps.analyze(archive, *collector, **options)
+
+    return run
+
+
+def test_a_huge_initial_value_costs_no_precision(ask):
+    table = ask("=> X; 1\nX => ; X\nX = 20000", 60, 100, of="X^2", stat="mean,var", burn_in=30)
+    assert np.abs(z_scores(table, table.statistic.map({"mean": 2, "var": 11}))).max() < 4
+
+
+def test_a_variance_that_rounding_swamps_is_withheld(ask):
+    model = "=> X; 5\nX = 0\nat (time >= 1): X = X + 1e9"
+    both, alone = (ask(model, 2, 500, stat="var", times=t, method="tf") for t in ([0.5, 2], 2))
+    assert np.isnan(both.estimate[1])
+    assert "rounding" in both.note[1]
+    assert abs(z_scores(alone, 10)[0]) < 4
+
+
+def test_few_runs_that_disagree_widen_the_interval(ask):
+    toss = "S => G; 50*S\nS => ; 50*S\n=> X; 10 + G\nX => ; X\nS = 1; G = 0; X = 10"
+    tables = [ask(toss, 1000, 8, of="X", burn_in=20, method="tf", seed=seed) for seed in range(30)]
+    assert coverage(pd.concat(tables), 10.5)["tf"] >= 0.8
+
+
+@pytest.mark.parametrize("model", ["X => 2 X; X\nX = 1", "X => 2 X; X\nX => ; 0.1*X\nX = 3"])
+def test_growth_is_flagged_in_a_dozen_runs(ask, model):
+    assert ask(model, 6, 12).note.str.contains("still drifting").all()
+
+
+def test_the_bound_allows_for_a_burst(ask):
+    table = ask("=> 500 Z; 1e-5\nZ = 0", 10, 50, times=10, method="tf")
+    assert table.low[0] == 0 < 500 / 50 < table.high[0]
+
+
+def test_aps_says_so_when_runs_are_trapped(ask):
+    model = "S => X; 100*S\nS => T; 100*S\nT => X; 1e-6*T\n=> Y; 10*X\nY => ; Y\nS = 1"
+    table = ask(model, 100, 200, of="Y", burn_in=20, method="tf,aps")
+    assert table.note.notna().tolist() == [False, True]
+
+
+def test_a_grid_time_is_the_one_that_is_printed(ask):
+    table = ask(
+        "=> Y; 1\nspecies X = 0\nat (time >= 0.9): X = 100", 3, 2, of="X", points=11, method="tf"
+    )
+    assert table.estimate[table.time == 0.9].item() == 100
+
+
+def test_passage_at_an_event_is_not_exact(ask):
+    table = ask(
+        "=> X; 1e-5\nX = 0\nat (time >= 5): X = X + 1", 9, 30, "passage", of="X >= 1", times=1
+    )
+    assert (table.high > table.low).all()
+
+
+HIDDEN = "=> Y; k\nY => ; Y\n=> X; Y\nX => ; 200*X\nk = 20; Y = 20; X = 0"
+
+
+def test_fast_noise_does_not_hide_a_slow_cause(ask):
+    slope = ask(HIDDEN, 200, 400, of="X", burn_in=20, wrt="k", method="tf")[1:]
+    assert abs(z_scores(slope, 0.005)[0]) < 4 < abs(z_scores(slope, 0.0025)[0])
+    assert "correlations remain" in ask(HIDDEN, 200, 400, "autocorrelation", of="X").note.iloc[-1]
+
+
+def test_reweighting_is_refused_though_the_heavy_weights_were_missed(ask):
+    for seed in range(5):
+        with pytest.raises(allsteps.AllstepsError, match="effective runs"):
+            ask("=> X; k\nX => ; X\nk = 5; X = 0", 3, 1000, seed=seed, times=3, set="k=8")

@@ -99,6 +99,8 @@ def test_refusals(archive, options, reason):
 
 @pytest.mark.parametrize("options", [{"wrt": "n"}, {"set": "n=4"}])
 def test_a_stoichiometry_cannot_be_changed_afterwards(tmp_path, options):
-    archive = allsteps.record("=> s X; 1\ns = 2*n; n = 3; X = 0", tmp_path / "a", t_end=1, runs=99, seed=1)
+    archive = allsteps.record(
+        "=> s X; 1\ns = 2*n; n = 3; X = 0", tmp_path / "a", t_end=1, runs=99, seed=1
+    )
     with pytest.raises(AllstepsError, match="stoichiometry"):
         allsteps.analyze(archive, times=1, **options)

@@ -5,6 +5,8 @@ cases too. A score may not pass 5: for the about 25,000 scores here, a correct s
 with a chance under 1.5% if they were normal and independent, and they are far from independent.
 """
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,12 +16,14 @@ from allsteps import AllstepsError
 
 CASES = [1, 2, 3, 4, 6, 7, 8, 9, 10, 12, 13, 14, 15, 16, 18, 19, 20, 21, 23, 24, 26, 27, 28]
 CASES += [30, 31, 32, 34, 35, 37, 39]
+# 10,000 runs of this one are a billion steps.
+RUNS = {23: 10_000 if os.environ.get("ALLSTEPS_SLOW_TESTS") else 500}
 
 
 def record(corpus, tmp_path, case, version, **options):
     model = corpus / f"dsmts/{case:05}/{case:05}-sbml-{version}.xml"
     seed = 2 * case + (version == "l2v4")
-    return allsteps.record(model, tmp_path / "a", t_end=50, runs=10_000, seed=seed, layout="compact", **options)
+    return allsteps.record(model, tmp_path / "a", t_end=50, runs=RUNS.get(case, 10_000), seed=seed, layout="compact", **options)
 
 
 def scores(corpus, archive, case, method, stat="mean,sd"):

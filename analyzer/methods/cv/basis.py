@@ -15,40 +15,19 @@ import numpy as np
 
 from analyzer.methods.cv.sample import Sample
 from analyzer.question import Question
+from analyzer.upstream import MOST_PAIRS
 from schemas.arrays import Floats
 from schemas.calculus import linear_forms
 from schemas.expression import ONE, Expr, apply, names_in, symbol
 from schemas.network import Network
 
-_MOST_COUNTS = 48
+_MOST_OBSERVABLES = 24
 _MOST_FUNCTIONS = 64
-# Pairs of a function and a reaction that changes it. Each is a few instructions at every step.
-_MOST_PAIRS = 1500
+# Pairs of a function and a reaction that changes it.
+_MOST_PAIRS = 2 * MOST_PAIRS
 _MOST_BOUNDED = 28
 _HIGHEST_DEGREE = 8
 _RUNS_PER_FUNCTION = 12
-
-
-def nearest_species(question: Question) -> list[str]:
-    """The species that bear on the observables, nearest first, as many as the cost allows."""
-    network, species = question.network, set(question.network.model.species_names)
-    order = sorted(names_in(*question.expressions) & species, key=network.index.__getitem__)
-    chosen: list[str] = []
-    pairs = 0
-    for name in order:  # which grows on the way
-        changing = np.flatnonzero(network.effect({network.index[name]: 1})[2:])
-        if len(changing) and pairs + len(changing) <= _MOST_PAIRS and len(chosen) < _MOST_COUNTS:
-            chosen.append(name)
-            pairs += len(changing)
-            causes = names_in(*(network.propensities[j] for j in changing)) & species
-            order += sorted(causes.difference(order), key=network.index.__getitem__)
-    return [name for name in chosen if not question.steady or _can_be_steady(network, name)]
-
-
-def _can_be_steady(network: Network, name: str) -> bool:
-    """Lg has mean zero only if g settles, which a count that nothing pulls back never does."""
-    effect = network.effect({network.index[name]: 1})
-    return bool(effect.min() < 0 < effect.max()) and name in network.driving
 
 
 class Level(NamedTuple):
@@ -75,7 +54,7 @@ class Basis:
         scaled = {name: _scaled(name, seen[name], weight) for name in free}
         linear = linear_forms(question.terms)
         nonlinear = [term for term in question.terms if term not in linear]
-        self._add_level([*scaled.values(), *nonlinear[: _MOST_COUNTS // 2]])
+        self._add_level([*scaled.values(), *nonlinear[:_MOST_OBSERVABLES]])
 
         observed = names_in(*question.expressions) if question.squares else set()
         paired = [scaled[name] for name in free if name in driving | observed]
@@ -104,7 +83,7 @@ class Basis:
                 continue
             moved = sum(abs(network.effect({network.index[name]: 1})) for name in names)
             pairs = self._pairs + np.count_nonzero(moved)
-            if len(self.functions) < _MOST_FUNCTIONS and pairs <= 2 * _MOST_PAIRS:
+            if len(self.functions) < _MOST_FUNCTIONS and pairs <= _MOST_PAIRS:
                 self.functions.append(function)
                 self._pairs = int(pairs)
         if len(self.functions) > (self.levels[-1].size if self.levels else 0):

@@ -11,7 +11,8 @@ from analyzer.question import Question
 from schemas.arrays import Floats
 from schemas.expression import symbol
 
-_BINS = (32, 128)
+# One species has a small basis, and can afford four times as many.
+_FEWEST_BINS, _MOST_BINS = 32, 128
 # Over time, the projection is made anew in each of some windows.
 _MOST_WINDOWS = 16
 _RUNS_PER_WINDOW = 60
@@ -20,7 +21,7 @@ _RUNS_PER_WINDOW = 60
 class Fit:
     def __init__(self, question: Question, species: list[str]) -> None:
         self._question, network = question, question.network
-        self.edges = question.times if question.steady else _bins(question)
+        self.edges = question.times if question.steady else _bins(question, len(species))
         windows = min(max(len(question.runs) // _RUNS_PER_WINDOW, 1), _MOST_WINDOWS)
         self._windows = np.linspace(
             self.edges[0], self.edges[-1], 2 if question.steady else windows + 1
@@ -73,11 +74,11 @@ def _finite(table: Floats) -> Floats:
     return np.nan_to_num(table, posinf=0, neginf=0)
 
 
-def _bins(question: Question) -> Floats:
+def _bins(question: Question, species: int) -> Floats:
     """Edges of the bins in which g is held still. They narrow before each target time."""
     times, runs = question.times, question.runs
     steps = runs.steps / len(runs) * times[-1] / runs.t_end
-    count = int(np.clip(steps / 2, *_BINS))
+    count = int(np.clip(steps / 2, _FEWEST_BINS, _MOST_BINS * (4 if species == 1 else 1)))
     edges = [np.linspace(0, times[-1], count + 1), times]
     # Down to less than a step, for species that forget their past within a bin.
     halvings = np.log2(max(1.0, steps / count)) + 3

@@ -7,7 +7,6 @@ import numpy as np
 
 from analyzer.cells import Pieces, by_time, pieces
 from analyzer.methods.base import Carry, DeclinedError, Method, require_constant_rates
-from analyzer.methods.cv.basis import nearest_species
 from analyzer.methods.cv.fit import Fit
 from analyzer.methods.cv.sample import first_half
 from analyzer.methods.cv.selection import Candidate, choose
@@ -17,6 +16,7 @@ from analyzer.question import Question
 from analyzer.statistics import t_quantile
 from analyzer.tally import Groups, Tally
 from analyzer.time_average import independent_units
+from analyzer.upstream import nearest_species
 from schemas.archive.format import CONTINUES
 from schemas.arrays import Floats
 from schemas.expression import uses_time

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 from llvmlite import ir
+from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
@@ -82,6 +83,13 @@ class Value:
     def where(self, then: Value | float, otherwise: Value | float) -> Value:
         a, b = (v if isinstance(v, Value) else self.constant(v) for v in (then, otherwise))
         return Value(self.builder, self.builder.select(self.raw, a.raw, b.raw))
+
+    def sqrt(self) -> Value:
+        kind, name = self.raw.type, f"llvm.sqrt.{f'v{self.lanes}' * (self.lanes > 1)}f64"
+        function = cgutils.get_or_insert_function(
+            self.builder.module, ir.FunctionType(kind, [kind]), name
+        )
+        return Value(self.builder, self.builder.call(function, [self.raw]))
 
     def any(self) -> Any:
         mask = self.builder.bitcast(self.raw, ir.IntType(self.lanes))
