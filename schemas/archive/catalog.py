@@ -21,7 +21,7 @@ from schemas.network import Network
 from schemas.steps import Steps
 
 _OPEN_ATTEMPTS = 4
-_READ_ROWS = 1 << 17
+_READ_ROWS = 3 << 17
 _READ_VALUES = 1 << 20
 
 
