@@ -109,7 +109,7 @@ def _connect(scheduler: Any) -> Any:
         client = import_module("distributed").Client
     except ImportError:
         raise AllstepsError(
-            "--scheduler needs Dask. Install it with: pip install 'allsteps[cluster]'"
+            "--scheduler needs Dask. Install it with: pip install 'dask[distributed]'"
         ) from None
     if isinstance(scheduler, client):
         return scheduler

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 from benchmarks import own_timing
 from benchmarks.isolation import isolated
 from benchmarks.peers.comparison import EVERY_EVENT, PEERS, Comparison, compare
+from benchmarks.tables import cell, markdown
 
 Row = dict[str, Any]
 
@@ -115,7 +116,7 @@ def table(rows: Sequence[Row]) -> str:
         for row in rows
         for peer in row["peers"]
     )
-    return _markdown(ours, [_line(row) for row in rows]) + "\n\n" + _markdown(theirs, list(peers))
+    return markdown(ours, [_line(row) for row in rows]) + "\n\n" + markdown(theirs, list(peers))
 
 
 def _line(row: Row) -> list[str]:
@@ -131,16 +132,7 @@ def _line(row: Row) -> list[str]:
 
 
 def _cells(row: Row, *names: str) -> list[str]:
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-        return "" if value is None else str(value).replace("|", "/")
-
     return [cell(row.get(name)) for name in names]
-
-
-def _markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *lines])
 
 
 def main() -> None:

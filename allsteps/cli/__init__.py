@@ -1,9 +1,11 @@
 """The command line. It adds no logic, and imports heavy libraries only inside the commands."""
 
+import gc
 import logging
 import os
 import signal
 import sys
+import threading
 from types import FrameType
 from typing import Annotated
 
@@ -67,10 +69,22 @@ def _terminate(number: int, frame: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
+def _insist(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that lands in a destructor, so send its signal again."""
+    number = {SystemExit: signal.SIGTERM, KeyboardInterrupt: signal.SIGINT}.get(lost.exc_type)
+    if number is None:
+        sys.__unraisablehook__(lost)
+    else:
+        threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
+
+
 def main() -> None:
     log.addHandler(_ToStandardError())
     log.setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, _terminate)
+    sys.unraisablehook = _insist
+    # Importing makes many objects and no garbage; collecting it is a fifth of start-up.
+    gc.set_threshold(200_000)
     # Matrices here are small, and starting a pool of BLAS threads takes time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
@@ -78,3 +92,5 @@ def main() -> None:
     except AllstepsError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()

@@ -207,4 +207,4 @@ def test_dask_is_needed_only_with_a_scheduler(reference, tmp_path):
         (tmp_path / f"{name}.py").write_text("raise ImportError")
     assert cli("analyze", reference, "-m", "tf", cwd=tmp_path).returncode == 0
     done = cli("analyze", reference, "--scheduler", "127.0.0.1:0", cwd=tmp_path)
-    assert_refused(done, "allsteps[cluster]")
+    assert_refused(done, "dask[distributed]")

@@ -13,7 +13,9 @@ from allsteps import AllstepsError
 @pytest.fixture
 def course(tmp_path):
     def run(model, times, of="X", runs=4000, **options):
-        archive = allsteps.record(model, tmp_path / "a", t_end=max(times), runs=runs, seed=1, overwrite=True)
+        archive = allsteps.record(
+            model, tmp_path / "a", t_end=max(times), runs=runs, seed=1, overwrite=True
+        )
         return allsteps.analyze(archive, "course", of=of, times=times, **{"method": "tf"} | options)
 
     return run
@@ -111,5 +113,10 @@ def test_hypothetical_steps_refuse_by_name(course, method):
 
 
 def test_a_fractional_assignment_is_rounded_with_one_warning(course, caplog):
-    assert course("species X\n=> Y; 1\nX = 5\nhalve: at (time >= 1): X = X/2", [2], runs=40).estimate[0] == 3
+    assert (
+        course("species X\n=> Y; 1\nX = 5\nhalve: at (time >= 1): X = X/2", [2], runs=40).estimate[
+            0
+        ]
+        == 3
+    )
     assert caplog.text.count("'halve' assigned a fractional count") == 1

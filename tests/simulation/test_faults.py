@@ -19,12 +19,17 @@ from allsteps import AllstepsError
         ("J: => 1000000 X; 1\nX = 9007199250000000", r"'J' makes a count overflow.* in run 0"),
         ("species X\n=> Y; 1\nX = 1\nE: at (time > 1): X = X - 2", r"Event 'E' assigns .* X = 1"),
         ("species X\n=> Y; 1\nX = 1\nE: at -1 after (time > 1): X = 2", r"Event 'E' has a delay"),
-        ("species X\n=> Y; 1\nX = 0\nat (X == 0), t0=false: X = 1\nat (X == 1): X = 0", "one another off"),
+        (
+            "species X\n=> Y; 1\nX = 0\nat (X == 0), t0=false: X = 1\nat (X == 1): X = 0",
+            "one another off",
+        ),
     ],
 )
 def test_the_error_names_the_cause_the_run_and_the_state(tmp_path, model, message, runs):
     with pytest.raises(AllstepsError, match=message):
-        allsteps.record(model, tmp_path / "a", t_end=100, runs=runs, seed=1, workers=1, units="counts")
+        allsteps.record(
+            model, tmp_path / "a", t_end=100, runs=runs, seed=1, workers=1, units="counts"
+        )
 
 
 def test_a_rate_is_not_judged_past_the_event_that_corrects_it(tmp_path):

@@ -37,7 +37,9 @@ def test_known_answers(seed, run, step, extra, words):
 
 
 def test_streams_are_uniform_and_share_nothing():
-    streams = [draws(seed, run, np.arange(20_000), 0).ravel() for seed in (1, 2) for run in (0, 1, 2)]
+    streams = [
+        draws(seed, run, np.arange(20_000), 0).ravel() for seed in (1, 2) for run in (0, 1, 2)
+    ]
     assert len(np.unique(streams)) == np.size(streams)
     assert stats.kstest(np.ravel(streams), "uniform").pvalue > 1e-3
     assert np.abs(np.corrcoef(streams) - np.eye(6)).max() < 4 / np.sqrt(40_000)

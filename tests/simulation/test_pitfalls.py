@@ -18,7 +18,9 @@ def test_answers(tmp_path, caplog, name, layout):
         model, tmp_path / "a.h5", t_end=answer["t_end"], runs=10_000, seed=1, layout=layout
     )
     warnings = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
-    assert [answer["message_names"] in text for text in warnings] == [True] * ("message_names" in answer)
+    assert [answer["message_names"] in text for text in warnings] == [True] * (
+        "message_names" in answer
+    )
     table = allsteps.analyze(archive, "course", of=list(answer["means"]), times=answer["t_end"])
     assert "tf" in set(table.method)
     for row in table.itertuples():

@@ -26,7 +26,9 @@ def test_a_full_archive_holds_the_algorithm(tmp_path):
     drawn = -np.log(steps["uniform"]) / steps["propensity"].sum(axis=1)
     np.testing.assert_allclose(steps["dwell"][fired], drawn[fired], rtol=1e-9)
     assert (steps["dwell"][~fired] < drawn[~fired]).all()
-    np.testing.assert_array_equal(steps["propensity"].T, [np.full(len(s1), 5), 2 * s1, 2 * s1 * (s1 - 1)])
+    np.testing.assert_array_equal(
+        steps["propensity"].T, [np.full(len(s1), 5), 2 * s1, 2 * s1 * (s1 - 1)]
+    )
     change = np.array([[1, 0], [-1, 0], [-2, 1]])
     for rows in map(slice, start, stop):
         reaction, time, dwell = (steps[name][rows] for name in ("reaction", "time", "dwell"))
@@ -39,7 +41,9 @@ def test_a_full_archive_holds_the_algorithm(tmp_path):
 @pytest.mark.parametrize("model", ["dimerization", "toggle", EVERY_OPERATION], ids=range(3))
 def test_runs_depend_only_on_the_seed(tmp_path, model, monkeypatch):
     def record(name, **options):
-        return allsteps.record(model, tmp_path / name, **{"t_end": 30, "seed": 1, "runs": 70} | options)
+        return allsteps.record(
+            model, tmp_path / name, **{"t_end": 30, "seed": 1, "runs": 70} | options
+        )
 
     usual = record("usual.h5", workers=1)
     assert_same_steps(usual, record("two", workers=2, layout="compact"))
@@ -54,7 +58,9 @@ def test_runs_depend_only_on_the_seed(tmp_path, model, monkeypatch):
 def test_both_layouts_give_the_same_estimates(tmp_path):
     tables = [
         allsteps.analyze(
-            allsteps.record("dimerization", tmp_path / layout, t_end=50, runs=99, seed=3, layout=layout),
+            allsteps.record(
+                "dimerization", tmp_path / layout, t_end=50, runs=99, seed=3, layout=layout
+            ),
             ["steady", "course", "distribution"],
             of="S1",
         )

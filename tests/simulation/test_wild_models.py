@@ -40,7 +40,9 @@ def test_none_is_left_out(corpus):
 
 @pytest.mark.parametrize("name", END_TIMES)
 def test_records_and_every_default_method_agrees_with_tf(corpus, tmp_path, name):
-    archive = allsteps.record(corpus / "models/wild" / name, tmp_path / "a", t_end=END_TIMES[name], runs=64, seed=1)
+    archive = allsteps.record(
+        corpus / "models/wild" / name, tmp_path / "a", t_end=END_TIMES[name], runs=64, seed=1
+    )
     table = allsteps.analyze(archive, ["steady", "course"], points=3)
     assert np.isfinite(table.estimate).all()
     keys = ["collector", "observable", "time"]
@@ -68,7 +70,13 @@ def test_bngsim_gives_the_same_means(corpus, tmp_path, name):
 def test_the_two_forms_of_multistate_agree(corpus, tmp_path):
     net, xml = (
         allsteps.analyze(
-            allsteps.record(corpus / f"models/bench/multistate.{form}", tmp_path / form, t_end=5, runs=200, seed=seed),
+            allsteps.record(
+                corpus / f"models/bench/multistate.{form}",
+                tmp_path / form,
+                t_end=5,
+                runs=200,
+                seed=seed,
+            ),
             method="tf",
             of="A_P",
             times=[1, 5],
