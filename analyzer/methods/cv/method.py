@@ -32,7 +32,7 @@ _FEW_RUNS = 45
 # A term that rarely changes has a small spread. This share of its largest jump stands in for it.
 _SHARE_OF_JUMP = 0.3
 # The chance of taking one function that is steady for one that is not.
-_FALSE_ALARM = 1e-4
+_FALSE_ALARM = 1e-6
 # A window is short if its ends make this share of the variance: about ten correlation times.
 _SHORT_WINDOW = 0.1
 
