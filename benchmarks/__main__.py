@@ -1,0 +1,76 @@
+"""Every timing in one run, as the tables of docs/benchmarks.md. It takes some 15 minutes.
+
+ALLSTEPS_CORPUS=... python -m benchmarks [--plot docs/benchmarks.png]
+"""
+
+import argparse
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from benchmarks import assembly, commands, efficiency, recording, replaying, tables
+
+PACKAGES = ("numba", "rebop", "bngsim", "libroadrunner", "gillespy2", "copasi-basico")
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    named = info.exists() and re.search(r"model name\s*: (.*)", info.read_text())
+    versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
+    return (
+        f"{named[1] if named else platform.processor()}, {os.cpu_count()} cores, "
+        f"{platform.system()}; Python {platform.python_version()}, {versions}."
+    )
+
+
+def plot(steps: list[dict[str, Any]], answers: list[dict[str, Any]]) -> Figure:
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    # The first row of each piece of work is its faster form of output.
+    works = {
+        f"{row['model']}, {row['runs']} x, {row['layout']}": row["ratio"]
+        for row in reversed(steps)
+        if row.get("ratio")
+    }
+    ratios = {row["problem"]: row["times as efficient"] for row in reversed(answers)}
+    for axes, values, label in (
+        (left, works, "Recording every step: times as fast as the fastest peer"),
+        (right, ratios, "An answer: times as efficient as the fastest peer"),
+    ):
+        bars = axes.barh(list(values), [value - 1 for value in values.values()], left=1)
+        axes.bar_label(bars, [tables.cell(float(f"{v:.2g}")) for v in values.values()], padding=3)
+        axes.axvline(1, color="black", linewidth=0.8)
+        axes.set(xscale="log", xlabel=label, xlim=(0.5, 5 * max(values.values())))
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", type=Path, default=Path("docs/benchmarks.png"))
+    target = parser.parse_args().plot
+
+    def show(title: str, text: str) -> None:
+        print(f"## {title}\n\n{text}\n", flush=True)
+
+    show("Hardware", hardware())
+    show("Efficiency", tables.of_rows(answers := efficiency.measure()))
+    show("Recording", recording.table(steps := recording.measure()))
+    plot(steps, answers).savefig(target, dpi=90)
+    for title, measure in (
+        ("Replay", replaying.replay),
+        ("Two workers", replaying.two_workers),
+        ("Start-up", commands.startup),
+        ("Size", commands.size),
+        ("Vectorisation", assembly.measure),
+    ):
+        show(title, tables.of_rows(measure()))
+
+
+if __name__ == "__main__":
+    main()
