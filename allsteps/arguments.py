@@ -11,16 +11,18 @@ from schemas.errors import AllstepsError
 
 PathLike = str | os.PathLike[str]
 Names = str | Iterable[str] | None
-Numbers = str | float | Iterable[float] | None
+Numbers = str | float | Iterable[float | str] | None
 Values = Mapping[str, float] | Names
 
 
 def path(given: PathLike) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise AllstepsError(f"Expected a path or an Archive, not {given!r}.")
     return Path(given).expanduser()
 
 
 def paths(given: PathLike | Iterable[PathLike], kind: str = "archive") -> list[Path]:
-    several = [given] if isinstance(given, str | os.PathLike) else list(given)
+    several = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not several:
         raise AllstepsError(f"Name at least one {kind}.")
     return [path(one) for one in several]
@@ -57,10 +59,9 @@ def whole(given: Any, flag: str) -> int:
 
 
 def numbers(given: Numbers, flag: str) -> tuple[float, ...]:
-    items: Any = (
-        names(given) if isinstance(given, str) else [given] if isinstance(given, Real) else given
-    )
-    return tuple(number(item, flag) for item in (() if items is None else items))
+    items: Any = [given] if isinstance(given, str | Real) else () if given is None else given
+    words = [word for item in items for word in (names(item) if isinstance(item, str) else [item])]
+    return tuple(number(word, flag) for word in words)
 
 
 def values(given: Values) -> dict[str, float]:
@@ -71,7 +72,10 @@ def values(given: Values) -> dict[str, float]:
     for item in names(given):
         name, equals, value = (part.strip() for part in item.partition("="))
         if not (name and equals):
-            raise AllstepsError(f"--set needs NAME=VALUE, as in k1=5.5, not '{item}'.")
+            raise AllstepsError(
+                f"--set needs NAME=VALUE, as in k1=5.5, not '{item}'. "
+                "For a sweep, record an archive for each value."
+            )
         if found.setdefault(name, parsed := number(value, f"--set {name}")) != parsed == parsed:
             raise AllstepsError(f"--set gives {name} two values. Record an archive for each.")
     return found

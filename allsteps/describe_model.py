@@ -1,6 +1,6 @@
 """The network as it will be simulated, for `allsteps info MODEL`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from schemas.errors import listing
@@ -120,12 +120,7 @@ def _parameter_row(parameter: Parameter) -> list[str]:
 
 
 def _reaction_row(reaction: Reaction) -> list[str]:
-    equation = f"{_side(reaction.reactants)} -> {_side(reaction.products)}"
-    return [reaction.name, equation, unparse(reaction.law, _SHOWN)]
-
-
-def _side(counts: Mapping[str, int]) -> str:
-    return " + ".join(name if n == 1 else f"{n} {name}" for name, n in counts.items()) or "0"
+    return [reaction.name, reaction.equation, unparse(reaction.law, _SHOWN)]
 
 
 def _event_row(event: Event) -> list[str]:

@@ -39,6 +39,7 @@ def show(result: Result, form: str | None, path: Path | None = None) -> None:
     if path is None:
         encoding = sys.stdout.encoding or "utf-8"
         sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        sys.stdout.flush()
         return
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
@@ -74,6 +75,8 @@ def as_csv(result: Result) -> str:
 def check_target(path: Path, suffixes: Collection[str]) -> None:
     """An earlier result of the same kind may be replaced, and nothing else."""
     suffix = path.suffix.lower()
+    if suffix in (*PLOT_SUFFIXES, ".html") and suffix not in suffixes:
+        raise AllstepsError(f"-o writes a table. For {path.name}, use --plot or --report.")
     with _content(path) as content:
         start = content[: 1 << 16 if suffix == ".txt" else 4]
     precious = path.name == MANIFEST or any(mark in start for mark in _PRECIOUS)

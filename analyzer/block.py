@@ -117,12 +117,11 @@ def steps_of(block: Block) -> Steps:
     return block._steps
 
 
-def blocks_between(block: Block, times: Floats) -> Iterator[tuple[int, Block]]:
-    """A block of one run, cut before each time; each part after the number of times before it."""
-    if not len(times):
-        yield 0, block
+def blocks_between(block: Block, edges: Floats) -> Iterator[tuple[int, Block]]:
+    """A block of one run from the first edge on, cut at the others; each part with its cell."""
+    if (steps := block._steps.since(edges[0])) is None:
         return
-    steps = block._steps
-    for part in steps.split(np.unique(np.searchsorted(steps.time, times)).tolist()):
-        passed = int(np.searchsorted(times, part.segments.time[0], side="right"))
-        yield passed, Block(part, block._columns, block._evaluators)
+    cuts = np.unique(np.searchsorted(steps.time, edges[1:])).tolist() if len(edges) > 1 else []
+    for part in steps.split(cuts):
+        cell = int(np.searchsorted(edges[1:], part.segments.time[0], side="right"))
+        yield cell, Block(part, block._columns, block._evaluators)

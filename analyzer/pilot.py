@@ -13,6 +13,7 @@ from analyzer.tally import Groups, Tally
 from analyzer.time_average import drifting, time_average, window_edges
 from schemas.arrays import Floats
 from schemas.calculus import linear_forms
+from schemas.errors import log
 from schemas.expression import ZERO, Expr, apply, names_in, substitute
 
 _STEPS = 1 << 21
@@ -21,7 +22,7 @@ _CELLS = 200
 _RUNS_FOR_JUMPS, _MOST_CURVED, _MOST_REACTIONS = 32, 32, 400
 # The burn-in is this many times what the pilot needs to settle, as the full sample sees more.
 _MARGIN = 4
-_LEAST_BURN_IN, _MOST_BURN_IN = 0.1, 0.5
+_LEAST_BURN_IN, _MOST_BURN_IN, _TOO_SLOW = 0.1, 0.5, 1.0
 
 
 def _follow(question: Question, groups: int) -> Floats:
@@ -33,7 +34,7 @@ def _follow(question: Question, groups: int) -> Floats:
 
 
 def choose_burn_in(question: Question) -> float:
-    """Well after the last observable that settles at all has settled."""
+    """Well after the slowest observable has settled. The choice is announced."""
     t_end = question.runs.t_end
     runs, edges = question.runs.head(_STEPS, most=_MOST_RUNS), np.linspace(0, t_end, _CELLS + 1)
     with np.errstate(all="ignore"):
@@ -43,9 +44,17 @@ def choose_burn_in(question: Question) -> float:
     arrives = distance <= noise + 1e-12 * np.abs(early)
     strays = distance > 4.5 * noise + 1e-12 * np.abs(early)
     last_stray = np.where(strays.any(axis=0), len(early) - strays[::-1].argmax(axis=0), 0)
-    settled = np.maximum(arrives.argmax(axis=0), last_stray)[arrives.any(axis=0)]
-    share = np.clip(_MARGIN * settled.max(initial=0) / _CELLS, _LEAST_BURN_IN, _MOST_BURN_IN)
-    return float(f"{share * t_end:.2g}")
+    settled = np.where(arrives.any(axis=0), np.maximum(arrives.argmax(axis=0), last_stray), _CELLS)
+    # No burn-in would cure a count that only grows.
+    needed = _MARGIN * settled[~question.one_way].max(initial=0) / _CELLS
+    burn_in = float(f"{np.clip(needed, _LEAST_BURN_IN, _MOST_BURN_IN) * t_end:.2g}")
+    log.info(f"Chose a burn-in of {burn_in:g}. Set another with --burn-in.")
+    if needed > _TOO_SLOW:
+        log.warning(
+            "The runs are short for how slowly they settle, so a steady state may keep a trace of "
+            "their start. A higher --t-end cures that, and needs fewer runs."
+        )
+    return burn_in
 
 
 def correlation_time(question: Question, patient: bool = False) -> float:

@@ -35,8 +35,8 @@ class Ratio(Collector):
     ) -> Mapping[str, tuple[ArrayLike, ArrayLike]]:
         """For each observable, what the block adds to its numerator and to its denominator.
 
-        Arrays are added up. A block holds steps of one run. `memory` starts empty with each run
-        and passes from one of its blocks to the next.
+        Arrays are added up. A block holds steps of one run, after any burn-in. `memory` starts
+        empty with each run and passes from one of its blocks to the next.
         """
 
     def start(self) -> Sums:
@@ -50,9 +50,8 @@ class Ratio(Collector):
             accumulator.memory = {}
         # Few runs are cut into cells of time, for batch means.
         edges = window_edges(context.runs, context.burn_in or 0, context.t_end)
-        inner = edges[1:-1] if context.runs < ENOUGH_RUNS else edges[:0]
-        for cell, part in blocks_between(block, inner):
-            for name, (top, bottom) in self.sums(part, accumulator.memory).items():
+        for cell, part in blocks_between(block, edges[: -1 if context.runs < ENOUGH_RUNS else 1]):
+            for name, (top, bottom) in _checked(self.sums(part, accumulator.memory)).items():
                 if name not in accumulator.tallies:
                     groups = Groups.fitting(context.runs, 2 * len(edges))
                     accumulator.tallies[name] = Tally(groups, len(edges) - 1, 2)
@@ -72,3 +71,11 @@ class Ratio(Collector):
             found = bound_the_unseen(found, np.maximum(found.units, self.context.runs), False)
             found = found.noting(~np.isfinite(found.value), "undefined for these runs")
             yield {"method": "tf", "observable": name, "statistic": self.statistic} | found.row(0)
+
+
+def _checked(sums: Mapping[str, Any]) -> Mapping[str, Any]:
+    if not isinstance(sums, Mapping) or not all(
+        isinstance(pair, tuple | list) and len(pair) == 2 for pair in sums.values()
+    ):
+        raise AllstepsError("`sums` must return {'name': (numerator, denominator), ...}.")
+    return sums

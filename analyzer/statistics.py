@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 from schemas.arrays import Array, Bools, Floats
+from schemas.results import NEVER_SEEN
 
 LEVEL = 0.95
 _UPPER = (1 + LEVEL) / 2
@@ -151,7 +152,7 @@ def bound_the_unseen(
         high=np.where(probability, np.minimum(high, 1), high),
     )
     never = still & probability & (found.value == 0)
-    bounded = bounded.noting(never, "never seen: the interval is a bound")
+    bounded = bounded.noting(never, f"{NEVER_SEEN}: the interval is a bound")
     return found.where(still, bounded.noting(~never, NO_VARIATION))
 
 

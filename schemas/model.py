@@ -76,6 +76,15 @@ class Reaction:
         return {name: count for name, count in net.items() if count}
 
     @property
+    def equation(self) -> str:
+        """As Antimony writes it."""
+        left, right = (
+            " + ".join(name if n == 1 else f"{n} {name}" for name, n in side.items())
+            for side in (self.reactants, self.products)
+        )
+        return f"{left} => {right}".strip()
+
+    @property
     def can_fire(self) -> Expr:
         """Whether the reactants are present."""
         present = ONE

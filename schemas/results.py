@@ -16,6 +16,7 @@ COLUMNS = (*WHAT, *COORDINATES, *ESTIMATE, *DIAGNOSTICS)
 
 # The notes that other code acts on start with these words.
 DRIFTING = "still drifting"
+NEVER_SEEN = "never seen"
 
 
 def complete(row: Mapping[str, Any]) -> Row:

@@ -147,6 +147,22 @@ class Steps:
         uniform[self.segments.stop[cut] - 1] = self.segments.uniform[cut]
         return uniform
 
+    def since(self, time: float) -> Steps | None:
+        """What is left of one run's steps from this time on. The stay under way begins anew."""
+        if self.segments.time[0] >= time:
+            return self
+        if self.segments.end_time[-1] <= time:
+            return None
+        row = int(np.searchsorted(self.time, time, side="right")) - 1
+        *_, rest = self.split([row])
+        elapsed, dwell = time - rest.segments.time[0], rest.dwell.copy()
+        segments = Segments._make(column.copy() for column in rest.segments)
+        dwell[0], segments.time[0] = max(dwell[0] - elapsed, 0), time
+        if segments.stop[0] == 1 and segments.uniform[0] > 0:
+            a0 = self.network.propensities_at(segments.values[:1].T, time).sum()
+            segments.uniform[0] *= np.exp(a0 * elapsed)
+        return Steps(self.network, segments, rest.reaction, dwell)
+
     def pieces(self, rows: int) -> Iterator[Steps]:
         return self.split(range(rows, len(self), rows))
 

@@ -89,8 +89,10 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(prog_name="allsteps")
-    except AllstepsError as error:
+    except (AllstepsError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
+        # Output that could not be written would fail again at exit.
+        sys.stdout = sys.stderr
         sys.exit(2)
     finally:
         gc.freeze()

@@ -34,7 +34,7 @@ BurnIn = Annotated[
     Option(metavar="T", help="Leave out the time before T. Default: chosen from the runs."),
 ]
 Times = Annotated[
-    str | None, Option(metavar="T1,T2,...", help="The times, or the lags, to report.")
+    list[str] | None, Option(metavar="T1,T2,...", help="The times, or the lags, to report.")
 ]
 Points = Annotated[
     int | None, Option(metavar="N", help="N evenly spaced times instead. Default: 51.")

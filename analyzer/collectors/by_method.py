@@ -27,7 +27,6 @@ def steady_question(context: Context, **kinds: bool) -> Question:
     question = Question(runs, asked, True, np.array([0, runs.t_end]), options, **kinds)
     if context.burn_in is None:
         context.burn_in = choose_burn_in(question)
-        log.info(f"Chose a burn-in of {context.burn_in:g}. Set another with --burn-in.")
     return replace(question, times=window_edges(len(runs), context.burn_in, runs.t_end))
 
 

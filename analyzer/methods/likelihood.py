@@ -256,7 +256,8 @@ class Reweighted(PathWeights):
         windows = max(1.0, (times[-1] - times[0]) / (2 * self._memory))
         if not least * windows >= _FEWEST_EFFECTIVE_RUNS:
             raise DeclinedError(
-                f"only {least:.3g} effective runs are left of {len(self.question.runs):,}; try "
-                "nearer values, earlier times or more runs"
+                f"the {len(self.question.runs):,} runs are worth {least:.1f} effective runs there, "
+                f"and {_FEWEST_EFFECTIVE_RUNS / windows:.3g} are needed; try nearer values, "
+                "earlier times or more runs"
             )
         return tally.sums[..., :-2]

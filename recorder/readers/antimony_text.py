@@ -140,5 +140,13 @@ def _syntax_error(message: str, source: Source) -> AllstepsError:
     number = min(max(int(located[1]), 1), len(lines))
     return AllstepsError(
         f"{source.title}, line {number}, is not valid Antimony: {located[2][:400]}. "
-        f"Correct the line: {lines[number - 1].strip()[:120]}"
+        f"Correct the line: {lines[number - 1].strip()[:120]}" + _hint(located[2])
     )
+
+
+def _hint(problem: str) -> str:
+    if "end of file" in problem.partition("expecting")[0]:
+        return " (Or add the 'end' that closes a model or a function.)"
+    if re.search(r"unexpected (->|=>|'?\\n)", problem):
+        return " (A reaction reads 'A + B => C; k*A*B', and a side may be left blank.)"
+    return ""

@@ -66,6 +66,8 @@ def test_until_prints_its_estimate(tmp_path):
         (["-c", "course", "--times", "1,x"], ["--times", "'x'"]),
         (["-c", "corse"], ["Did you mean 'course'"]),
         (["-m", "apss"], ["Did you mean 'aps'"]),
+        (["--times", 1, "--times", 999], ["--times 999"]),
+        (["-o", "plot.png"], ["--plot"]),
         (["nowhere.h5"], ["No such archive"]),
     ],
 )

@@ -183,3 +183,10 @@ def test_reweighting_is_refused_though_the_heavy_weights_were_missed(ask):
     for seed in range(5):
         with pytest.raises(allsteps.AllstepsError, match="effective runs"):
             ask("=> X; k\nX => ; X\nk = 5; X = 0", 3, 1000, seed=seed, times=3, set="k=8")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_runs_that_barely_settle_get_the_longest_burn_in_and_a_warning(ask, caplog, seed):
+    table = ask("=> X; 10\nX => ; X/5\nX = 0", 30, 100, seed=seed, method="tf")
+    assert [about["burn_in"] for about in table.attrs["archives"].values()] == [15]
+    assert "higher --t-end" in caplog.text

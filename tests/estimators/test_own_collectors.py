@@ -102,3 +102,18 @@ def test_a_collector_that_raises_is_named(folder, tmp_path, old, new, words):
     (tmp_path / "broken.py").write_text(DOCUMENTED.replace(old, new))
     done = cli("analyze", folder / "one.h5", "-c", f"{tmp_path}/broken.py:WaitingTime")
     assert_refused(done, "collector WaitingTime", *words)
+
+
+class TimeAverage(allsteps.Ratio):
+    def sums(self, block, memory):
+        draws = -np.log(block.uniform)
+        assert (draws >= block.dwell * block.propensity.sum(axis=1) * (1 - 1e-6)).all()
+        return {"X": (block.evaluate("X") * block.dwell, block.dwell)}
+
+
+@pytest.mark.parametrize("burn_in", [0, 333.3, 999.99])
+def test_a_ratio_starts_at_the_burn_in(folder, burn_in):
+    own, usual = allsteps.analyze(
+        folder / "compact.h5", [TimeAverage, "steady"], method="tf", burn_in=burn_in
+    ).itertuples()
+    assert (own.estimate, own.stderr) == pytest.approx((usual.estimate, usual.stderr), rel=1e-9)

@@ -19,9 +19,9 @@ def test_the_text_shows_channels_events_and_decisions():
     assert {
         "A 3 from 2.6",
         "kr 2 from 2*kf",
-        "J.forward 2 A -> B kf*A*(A - 1)",
-        "J.reverse B -> 2 A kr*B",
-        "K 0 -> A time",
+        "J.forward 2 A => B kf*A*(A - 1)",
+        "J.reverse B => 2 A kr*B",
+        "K => A time",
         "E when B > 3, after 2, also at the start: kf = 0",
         "T A + 2*B",
         "Warning: The initial count of A, 2.6, is rounded to 3.",

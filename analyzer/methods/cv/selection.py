@@ -10,7 +10,7 @@ from schemas.arrays import Floats
 _LEAST_SAVING = 0.1
 _LUCK = 6.0
 # A control's mean is zero; this many standard errors from it, the runs are not at steady state.
-_IMPLAUSIBLE = 5.0
+_IMPLAUSIBLE = 8.0
 
 
 class Candidate(NamedTuple):
