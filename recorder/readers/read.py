@@ -8,6 +8,7 @@ from recorder.readers import formats
 from recorder.readers.assembly import assemble
 from recorder.readers.bionetgen import read_net
 from recorder.readers.draft import Draft
+from recorder.readers.remembered import remembered
 from recorder.readers.source import Source, load_source
 from recorder.readers.units import UnitOptions
 from schemas.errors import AllstepsError
@@ -34,7 +35,9 @@ def read_model(
     if kind == "net":
         model = read_net(loaded, values, options)
     else:
-        model = assemble(_draft(loaded, kind), values, options)
+        model = remembered(
+            loaded, (values, options), lambda: assemble(_draft(loaded, kind), values, options)
+        )
     if not model.reactions or not model.species:
         lacking = "species" if model.reactions else "reactions"
         raise AllstepsError(
