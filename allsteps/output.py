@@ -75,7 +75,7 @@ def as_csv(result: Result) -> str:
 def check_target(path: Path, suffixes: Collection[str]) -> None:
     """An earlier result of the same kind may be replaced, and nothing else."""
     suffix = path.suffix.lower()
-    if suffix in (*PLOT_SUFFIXES, ".html") and suffix not in suffixes:
+    if suffix in (*PLOT_SUFFIXES, ".html", ".htm") and suffix not in suffixes:
         raise AllstepsError(f"-o writes a table. For {path.name}, use --plot or --report.")
     with _content(path) as content:
         start = content[: 1 << 16 if suffix == ".txt" else 4]

@@ -10,7 +10,7 @@ from allsteps.archives import retrying
 from allsteps.messages import messages_heard
 from allsteps.report import Analysis
 from allsteps.workers import progress_bar
-from schemas.errors import AllstepsError, log
+from schemas.errors import log
 from schemas.parallel import Pool
 
 
@@ -27,9 +27,6 @@ class Targets(NamedTuple):
             output.check_plot(self.plot)
         if self.report:
             output.check_own(self.report, (".html", ".htm"), "report")
-        files = [path.resolve() for path in (self.table, self.plot, self.report) if path]
-        if len(set(files)) < len(files):
-            raise AllstepsError("-o, --plot and --report each need a file of their own.")
 
 
 def present(

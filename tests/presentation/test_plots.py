@@ -232,7 +232,7 @@ def test_the_commands_write_plots_over_their_own(dimers, tmp_path):
         (["--report", "missing/a.html"], "does not exist"),
         (["--report", "mine.html"], "left alone"),
         (["-o", "manifest.json"], "left alone"),
-        (["--plot", "a.png", "-o", "a.png"], "of their own"),
+        (["--plot", "a.png", "-o", "a.png"], "use --plot"),
     ],
 )
 def test_bad_targets_are_refused_before_any_archive_is_opened(tmp_path, flags, word):

@@ -7,8 +7,11 @@ from recorder.philox import exponential, uniforms
 
 
 @numba.njit
-def draws(seed, run, steps, extra=0):
-    return np.array([list(uniforms(seed, run, step, extra)) for step in steps])
+def draws(seed, run, steps, extra):
+    pairs = np.empty((len(steps), 2))
+    for i in range(len(steps)):
+        pairs[i, 0], pairs[i, 1] = uniforms(seed, run, steps[i], extra)
+    return pairs
 
 
 @numba.njit
