@@ -42,7 +42,7 @@ def main() -> None:
     repeats, lines = parser.parse_args().repeats, []
     with ProcessPoolExecutor() as pool:
         for problem in ("dimerization", "feedback"):
-            for method in (None, "tf", "aps"):
+            for method in (None, "tf"):
                 within, runs = zip(
                     *pool.map(partial(once, problem, method), range(repeats)), strict=True
                 )
