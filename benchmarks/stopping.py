@@ -33,7 +33,7 @@ def once(problem: str, method: str | None, seed: int) -> tuple[bool, int]:
         )
     assert archive.result is not None
     error = archive.result.estimate[0] / asked.exact[observable, None] - 1
-    return abs(error) < PRECISION, archive.runs
+    return bool(abs(error) < PRECISION), archive.runs
 
 
 def main() -> None:
