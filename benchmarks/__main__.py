@@ -13,7 +13,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks import assembly, commands, efficiency, recording, replaying, tables
+from benchmarks import assembly, commands, efficiency, every_event, recording, replaying, tables
 
 PACKAGES = ("numba", "rebop", "bngsim", "libroadrunner", "gillespy2", "copasi-basico")
 
@@ -63,6 +63,7 @@ def main() -> None:
     show("Recording", recording.table(steps := recording.measure()))
     plot(steps, answers).savefig(target, dpi=90)
     for title, measure in (
+        ("Every event", every_event.measure),
         ("Replay", replaying.replay),
         ("Two workers", replaying.two_workers),
         ("Start-up", commands.startup),

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,9 @@ def isolated(
     stages: Callable[..., Iterator[Any]], *arguments: Any, limit: int
 ) -> tuple[list[Any], str]:
     """What a module's generator function yields within `limit` CPU seconds, and what stopped it."""
+    if (spec := sys.modules[stages.__module__].__spec__) is not None:
+        # The child knows a module that runs as a script only by its real name.
+        stages = getattr(import_module(spec.name), stages.__name__)
     with tempfile.TemporaryDirectory(prefix="allsteps-bench-") as name:
         folder = Path(name)
         (folder / "call").write_bytes(pickle.dumps((stages, arguments, limit)))

@@ -4,6 +4,7 @@ python -m benchmarks.replaying
 """
 
 import os
+import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -24,9 +25,11 @@ WORK = (
 _TRIES = 3
 
 
-def _least(work: Callable[[], object], clock: Callable[[], float]) -> float:
+def _least(work: Callable[[], object], clock: Callable[[], float], clear: str = "") -> float:
     spent = []
     for _ in range(_TRIES):
+        if clear:
+            shutil.rmtree(clear)
         began = clock()
         work()
         spent.append(clock() - began)
@@ -43,11 +46,10 @@ def _timed(
             "runs": runs,
             "seed": 1,
             "layout": "compact",
-            "overwrite": True,
         }
         spent = {
             "record": _least(
-                lambda: allsteps.record(model, folder, workers=workers, **options), clock
+                lambda: allsteps.record(model, folder, workers=workers, **options), clock, folder
             )
         }
         for method in methods:

@@ -212,17 +212,21 @@ class Recording:
         running: dict[Future[Outcome], Cursors] = {}
         finished: SimpleQueue[Future[Outcome]] = SimpleQueue()
         submit = pool.share(partial(_record_batch, self._worker, self._store.folder.absolute()))
+
+        def hand_out() -> None:
+            while (idle := pool.workers - len(running)) > 0 and (cursors := backlog.take(idle)):
+                future = submit(cursors, backlog.requested)
+                running[future] = cursors
+                future.add_done_callback(finished.put)
+
         try:
-            while True:
-                while (idle := pool.workers - len(running)) > 0 and (cursors := backlog.take(idle)):
-                    future = submit(cursors, backlog.requested)
-                    running[future] = cursors
-                    future.add_done_callback(finished.put)
-                if not running:
-                    return
+            hand_out()
+            while running:
                 future = finished.get()
                 given, outcome = running.pop(future), future.result()
                 backlog.give_back(given, outcome)
+                # First, so that the worker does not wait for the manifest to reach the disk.
+                hand_out()
                 self._keep(outcome, backlog.settled)
                 on_progress(backlog.runs_done / backlog.requested)
                 self._check_space()

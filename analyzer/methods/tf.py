@@ -12,6 +12,7 @@ from analyzer.occupancy import occupancy
 from analyzer.question import Question
 from analyzer.tally import Tally
 from schemas.arrays import Array, Floats, Ints
+from schemas.calculus import linear_forms
 from schemas.jit import kernel
 from schemas.network import Changes
 from schemas.steps import Steps
@@ -64,26 +65,34 @@ class TrajectoryFollowing(Method):
         question, evaluator = self.question, self.question.evaluator
         if not question.steady:
             super().add(tally, steps, carry)
-        elif self._species is not None:
-            self._add_sparsely(tally, steps, self._species)
+        elif self._forms is not None:
+            self._add_sparsely(tally, steps, self._forms)
         else:
             for part in bounded(steps, evaluator, question.cells):
                 cut = pieces(part, question.times)
                 tally.integrate(part, cut, by_time(part, cut), evaluator)
 
     @cached_property
-    def _species(self) -> Ints | None:
-        """The observables' indices, if they are many and each is just a species."""
-        expressions, index = self.question.expressions, self.question.network.index
-        if len(expressions) <= _FEW_SPECIES or any(e.op != "symbol" for e in expressions):
+    def _forms(self) -> list[tuple[Ints, Floats, float]] | None:
+        """Each term's values, weights and constant, if there are many and sparse updates serve."""
+        question, index = self.question, self.question.network.index
+        forms = linear_forms(question.expressions)
+        if len(question.evaluator.indices) <= _FEW_SPECIES or not all(
+            e.op == "symbol" if question.squares else e in forms for e in question.expressions
+        ):
             return None
-        indices = np.array([index[e.name] for e in expressions])
-        return indices if len(set(indices.tolist())) == len(indices) else None
+        return [
+            (np.array([index[n] for n in weights], int), np.array([*weights.values()]), constant)
+            for constant, weights in map(forms.__getitem__, question.expressions)
+        ]
 
-    def _add_sparsely(self, tally: Tally, steps: Steps, species: Ints) -> None:
+    def _add_sparsely(
+        self, tally: Tally, steps: Steps, forms: list[tuple[Ints, Floats, float]]
+    ) -> None:
         question, network = self.question, steps.network
         centre = np.zeros(len(network.names))
-        centre[species] = question.centre
+        if question.squares:
+            centre[[values[0] for values, _, _ in forms]] = question.centre
         for part in steps.split(
             steps.segments.start[:: question.evaluator.most_rows // 4].tolist()
         ):
@@ -95,7 +104,12 @@ class TrajectoryFollowing(Method):
             _integrate_counts(
                 part.reaction, network.changes, cut, weights, states, since, powers, lengths
             )
-            table = np.vstack([lengths, *(p.T[species] for p in powers[: 1 + question.squares])])
+            integrals = [
+                power[:, values] @ factors + constant * lengths
+                for power in powers[: 1 + question.squares]
+                for values, factors, constant in forms
+            ]
+            table = np.vstack([lengths, *integrals])
             tally.add(part.segments.run[cut.segment], cut.cell, np.ones(len(lengths)), table)
 
 

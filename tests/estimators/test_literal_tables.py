@@ -126,3 +126,5 @@ def test_sparse_updates_and_long_sums_equal_following_each_count(tmp_path, optio
     np.testing.assert_allclose(estimates(names)[few.index], few, rtol=1e-10, atol=1e-10)
     summed = estimates(names[:5], "mean").to_numpy().reshape(5, -1).sum(axis=0)
     np.testing.assert_allclose(estimates("+".join(names[:5]), "mean"), summed, rtol=1e-12)
+    mixed = estimates([f"2*({'+'.join(names[:5])}) - 1", *names], "mean")
+    np.testing.assert_allclose(mixed[: len(summed)], 2 * summed - 1, rtol=1e-12)
