@@ -6,7 +6,7 @@ import math
 import os
 import platform
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
@@ -112,7 +112,7 @@ class ShardWriter:
                     self._write_cursors(file, unfinished)
                     # Or HDF5 puts part of the header last, and a truncated file is past salvage.
                     file.flush()
-                    for rows in self._write_steps(file, source, workers):
+                    for rows in self._write_steps(file, sink, source, workers):
                         sink.check()
                         sink.start_syncing()
                         on_rows(rows)
@@ -176,7 +176,9 @@ class ShardWriter:
             column = _Column(f"unfinished/{name}", values.dtype, values.shape, values.shape, _GZIP)
             _store({column.name: column.create(file)}, column.chunks(values, 0))
 
-    def _write_steps(self, file: Any, source: StepSource, workers: int) -> Iterator[int]:
+    def _write_steps(
+        self, file: Any, sink: "_Sink", source: StepSource, workers: int
+    ) -> Iterator[int]:
         """Yields the number of rows in each part as it is stored."""
         total = int(source.bounds[-1])
         # Equal chunks, since the last is stored whole however little it holds.
@@ -191,7 +193,9 @@ class ShardWriter:
             return chunks if workers == 1 else list(chunks)
 
         for low, chunks in zip(starts, local_map(encoded, starts, workers), strict=True):
-            _store(datasets, chunks)
+            for name, position, data in chunks:
+                with sink.deferring(data):
+                    datasets[name].id.write_direct_chunk(position, data)
             yield min(total - low, starts.step)
 
     def _step_columns(self, total: int, rows: int) -> list[_Column]:
@@ -247,11 +251,30 @@ class _Sink:
         self._stream = stream
         self._error: OSError | None = None
         self._syncing = 0
+        self._deferred: Array | None = None
+        self._deferred_at: int | None = None
         self.seek, self.tell, self.flush = stream.seek, stream.tell, stream.flush
         self.read, self.readinto = stream.read, stream.readinto
 
+    @contextmanager
+    def deferring(self, chunk: Array) -> Iterator[None]:
+        """Write this chunk once HDF5 has placed it, outside the lock that all threads share."""
+        self._deferred, self._deferred_at = chunk, None
+        yield
+        self._deferred = None
+        if self._deferred_at is not None:
+            self.seek(self._deferred_at)
+            self.write(chunk)
+
     def write(self, data: Any) -> None:
-        rest = memoryview(data)
+        rest, chunk = memoryview(data), self._deferred
+        if (
+            chunk is not None
+            and len(rest) == len(chunk)
+            and np.shares_memory(np.asarray(rest), chunk)
+        ):
+            self._deferred_at = self.tell()
+            return
         try:
             while rest and not self._error:
                 rest = rest[self._stream.write(rest) :]
