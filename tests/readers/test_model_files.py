@@ -48,7 +48,7 @@ def test_how_a_file_is_saved_makes_no_difference(tmp_path, kind, saving):
         (b"PK\x03\x04", "zip"),
         (b"\x89HDF\r\n", "HDF5"),
         (b"\x7fELF\x02\x00\x00\xff", "binary"),
-        (gzip.compress(b"J: => X; 1")[:-9], "damaged gzip"),
+        (gzip.compress(b"J: => X; 1", mtime=0)[:-9], "damaged gzip"),
         (b"# only a comment", "no reactions"),
         (b"J: => X; 1\nk = = 3\nX = 0", "line 2"),
         ("J: => X; 1\nJ2: => é; 1".encode(), "line 2, has the character 'é'"),
