@@ -16,7 +16,7 @@ from schemas.archive.catalog import Catalog, recording_of
 from schemas.archive.format import FULL_COLUMNS
 from schemas.archive.shard import ReplacedError
 from schemas.arrays import Array
-from schemas.errors import AllstepsError
+from schemas.errors import AllstepsError, counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,9 +52,13 @@ class Archive:
 
     def __repr__(self) -> str:
         return (
-            f"<Archive {self.path}: {self.runs:,} runs of {self.model.name} to t = {self.t_end:g}, "
-            f"{self.steps:,} steps, {self.layout}, seed {self.seed}>"
+            f"<Archive {self.path}: {counted(self.runs, 'run')} of {self.model.name} to "
+            f"t = {self.t_end:g}, {counted(self.steps, 'step')}, {self.layout}, seed {self.seed}>"
         )
+
+    @property
+    def _size(self) -> str:
+        return f"{counted(self.runs, 'run')} and {counted(self.steps, 'step')}"
 
     def run(self, index: int, *, virtual: bool = False) -> pd.DataFrame:
         """One run, with a row for each stay in a state.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from schemas.errors import listing
+from schemas.errors import counted, listing
 from schemas.expression import Expr, json_number, number
 from schemas.infix import unparse
 from schemas.model import Event, Model, Note, Parameter, Quantity, Reaction, Species
@@ -47,8 +47,8 @@ def summary(model: Model) -> dict[str, Any]:
 
 
 def text(model: Model) -> str:
-    counts = [f"{len(model.species):,} species", _counted(model.reactions, "channel")]
-    counts += [_counted(model.events, "event")] if model.events else []
+    counts = [f"{len(model.species):,} species", counted(len(model.reactions), "channel")]
+    counts += [counted(len(model.events), "event")] if model.events else []
     sections = [
         f"{model.name}: {', '.join(counts)}",
         _section("Species, with initial counts", model.species, _species_row),
@@ -83,10 +83,6 @@ def _event_summary(event: Event) -> dict[str, Any]:
         "persistent": event.persistent,
         "values_from_trigger_time": event.values_from_trigger_time,
     }
-
-
-def _counted(items: Sequence[object], noun: str) -> str:
-    return f"{len(items):,} {noun}{'s' * (len(items) != 1)}"
 
 
 def _section(title: str, items: Sequence[T], row: Callable[[T], list[str]]) -> str:

@@ -9,9 +9,9 @@ from allsteps.archives import Archive
 from allsteps.arguments import Names, Numbers, PathLike, Values
 from allsteps.models import Model, load_model
 from allsteps.workers import open_pool, progress_bar
-from analyzer.options import METHODS as ESTIMATORS
+from recorder.methods import METHODS as SIMULATORS
 from recorder.recording import DEFAULT_MAX_STEPS, Request, check_runs, recording
-from schemas.errors import AllstepsError, log
+from schemas.errors import AllstepsError, counted, log
 
 if TYPE_CHECKING:
     from allsteps.analysis import Collectors
@@ -55,10 +55,7 @@ def record(
     Repeating a call continues it, and a higher `runs` adds runs. With `until`, `runs` is the cap,
     the arguments from `collector` on say what must be precise, and `method` may name estimators.
     """
-    estimators = [name for name in arguments.names(method) if name in ESTIMATORS]
-    simulators = [name for name in arguments.names(method) if name not in ESTIMATORS] or ["auto"]
-    if len(simulators) > 1:
-        raise AllstepsError(f"Choose one simulation method, not {' and '.join(simulators)}.")
+    simulator, estimators = _sort_methods(arguments.names(method))
     question: dict[str, Any] = {
         "collector": collector,
         "method": estimators or None,
@@ -80,7 +77,7 @@ def record(
         arguments.number(t_end, "--t-end"),
         None if seed is None else arguments.whole(seed, "--seed"),
         layout,
-        simulators[0],
+        simulator,
         arguments.whole(max_steps, "--max-steps"),
         overwrite,
         loaded._given,
@@ -102,6 +99,19 @@ def record(
             result, converged = goal.pursue(session, runs, pool, bar)
         else:
             if session.runs:
-                log.info(f"{path} already holds {session.runs:,} finished runs.")
+                log.info(f"{path} already holds {counted(session.runs, 'finished run')}.")
             session.extend(runs)
     return Archive(path, result, converged)
+
+
+def _sort_methods(names: tuple[str, ...]) -> tuple[str, list[str]]:
+    """The simulation method, and the estimators."""
+    estimators = []
+    if others := [name for name in names if name not in ("auto", *SIMULATORS)]:
+        from analyzer.methods import METHODS
+
+        estimators = [name for name in others if name in METHODS]
+    simulators = [name for name in names if name not in estimators] or ["auto"]
+    if len(simulators) > 1:
+        raise AllstepsError(f"Choose one simulation method, not {' and '.join(simulators)}.")
+    return simulators[0], estimators

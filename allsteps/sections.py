@@ -9,7 +9,7 @@ from typing import Any
 from allsteps.results import Result
 from allsteps.rounding import concise, distinctly, plain, rough, to_error
 from analyzer.rows import about, grouped, is_drifting
-from schemas.errors import listing
+from schemas.errors import counted, listing
 from schemas.results import COLUMNS, Row
 
 _SERIES = ("observable", "statistic", "parameter")
@@ -31,7 +31,7 @@ class Section:
         first = self.rows[0]
         facts = [f"{title} {text}" for title, text in self._shared().items()]
         if isinstance(runs := first["runs"], int) and self._same("runs"):
-            facts.append(f"{runs:,} run{'s' * (runs != 1)}")
+            facts.append(counted(runs, "run"))
         archives = [about(row, result.archives) for row in self.rows]
         burn_ins = {a["burn_in"] for a in archives if a.get("burn_in") is not None}
         if burn_ins and first["time"] is None and first["collector"] != "passage":

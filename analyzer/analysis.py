@@ -8,10 +8,11 @@ from threadpoolctl import threadpool_limits
 
 from analyzer.collector import Collector, Context
 from analyzer.collectors import CollectorLike, flags_of, load_collector
+from analyzer.methods import METHODS
 from analyzer.options import Options
 from analyzer.replay import blaming, replay
 from analyzer.runs import Runs
-from schemas.errors import AllstepsError, log
+from schemas.errors import AllstepsError, log, unknown
 from schemas.parallel import Pool, Progress, no_progress
 from schemas.results import Row, complete
 
@@ -23,14 +24,10 @@ class Answer(NamedTuple):
 
 def load_collectors(given: Sequence[CollectorLike], options: Options) -> list[Collector]:
     """The collectors, once it is known that no flag will be ignored unsaid."""
-    default = (
-        "distribution"
-        if options.joint
-        else "course"
-        if options.times or options.points
-        else "steady"
-    )
-    collectors = [load_collector(one) for one in given or [default]]
+    for name in options.methods:
+        if name not in METHODS:
+            raise unknown("method", name, METHODS)
+    collectors = [load_collector(one) for one in given or [_usual_collector(options)]]
     for flag in (flag for flag, present in options.given().items() if present):
         lacking = [c.name for c in collectors if flag not in flags_of(c)]
         unused = len(lacking) == len(collectors)
@@ -40,6 +37,12 @@ def load_collectors(given: Sequence[CollectorLike], options: Options) -> list[Co
         if unused:
             log.warning(f"{flag} has no effect on the collector {lacking[0]}.")
     return collectors
+
+
+def _usual_collector(options: Options) -> str:
+    if options.joint:
+        return "distribution"
+    return "course" if options.times or options.points else "steady"
 
 
 def answer(

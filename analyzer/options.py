@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 from schemas.errors import AllstepsError, unknown
 
-METHODS = ("tf", "aps", "virtual", "lookahead", "cv")
 STATISTICS = ("mean", "var", "sd", "fano")
 NORMALIZATIONS = ("pooled", "per-run")
 MAX_DEPTH = 12
@@ -30,7 +29,6 @@ class Options:
 
     def __post_init__(self) -> None:
         for kind, chosen, known in (
-            ("method", self.methods, METHODS),
             ("statistic", self.stats, STATISTICS),
             ("normalization", [self.normalize], NORMALIZATIONS),
         ):

@@ -6,7 +6,7 @@ import math
 import os
 import platform
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
@@ -16,6 +16,7 @@ import h5py
 import numba
 import numpy as np
 
+from recorder.sink import Sink
 from schemas.archive.catalog import StepSource, read_steps
 from schemas.archive.chunks import Filters, encode
 from schemas.archive.format import (
@@ -34,7 +35,6 @@ from schemas.parallel import local_map
 
 _CHUNK_ROWS = 1 << 16
 _CHUNK_BYTES = 1 << 22  # of all columns together
-_SYNC_BYTES = 1 << 23
 _TASK_ROWS, _MOST_CHUNKS_PER_TASK = 1 << 18, 16
 _STATE_CHUNK_VALUES = 1 << 12
 _MOST_SEPARATE_COLUMNS = 128
@@ -106,7 +106,7 @@ class ShardWriter:
         try:
             with path.open("x+b", buffering=0) as stream:
                 # This version of the file format checksums its own structures.
-                with h5py.File(sink := _Sink(stream), "w", libver=("v110", "v110")) as file:
+                with h5py.File(sink := Sink(stream), "w", libver=("v110", "v110")) as file:
                     self._write_header(file, runs)
                     self._write_segments(file, source)
                     self._write_cursors(file, unfinished)
@@ -177,7 +177,7 @@ class ShardWriter:
             _store({column.name: column.create(file)}, column.chunks(values, 0))
 
     def _write_steps(
-        self, file: Any, sink: "_Sink", source: StepSource, workers: int
+        self, file: Any, sink: Sink, source: StepSource, workers: int
     ) -> Iterator[int]:
         """Yields the number of rows in each part as it is stored."""
         total = int(source.bounds[-1])
@@ -242,66 +242,6 @@ class ShardWriter:
 def _store(datasets: dict[str, Any], chunks: Iterable[_Chunk]) -> None:
     for name, position, data in chunks:
         datasets[name].id.write_direct_chunk(position, data)
-
-
-class _Sink:
-    """A file that hides write errors from HDF5, which cannot close a file cleanly after one."""
-
-    def __init__(self, stream: Any) -> None:
-        self._stream = stream
-        self._error: OSError | None = None
-        self._syncing = 0
-        self._deferred: Array | None = None
-        self._deferred_at: int | None = None
-        self.seek, self.tell, self.flush = stream.seek, stream.tell, stream.flush
-        self.read, self.readinto = stream.read, stream.readinto
-
-    @contextmanager
-    def deferring(self, chunk: Array) -> Iterator[None]:
-        """Write this chunk once HDF5 has placed it, outside the lock that all threads share."""
-        self._deferred, self._deferred_at = chunk, None
-        yield
-        self._deferred = None
-        if self._deferred_at is not None:
-            self.seek(self._deferred_at)
-            self.write(chunk)
-
-    def write(self, data: Any) -> None:
-        rest, chunk = memoryview(data), self._deferred
-        if (
-            chunk is not None
-            and len(rest) == len(chunk)
-            and np.shares_memory(np.asarray(rest), chunk)
-        ):
-            self._deferred_at = self.tell()
-            return
-        try:
-            while rest and not self._error:
-                rest = rest[self._stream.write(rest) :]
-        except OSError as error:
-            self._error = error
-
-    def truncate(self, size: int) -> None:
-        try:
-            self._stream.truncate(size)
-        except OSError as error:
-            self._error = self._error or error
-
-    def start_syncing(self) -> None:
-        """Have the disk take what is written so far, so that the final fsync waits for little."""
-        written = self._stream.tell()
-        if written > self._syncing + _SYNC_BYTES and hasattr(os, "posix_fadvise"):
-            # On pages that are not yet on disk, Linux starts the write and keeps them cached.
-            length = written - self._syncing
-            with suppress(OSError):
-                os.posix_fadvise(
-                    self._stream.fileno(), self._syncing, length, os.POSIX_FADV_DONTNEED
-                )
-            self._syncing = written
-
-    def check(self) -> None:
-        if self._error:
-            raise self._error
 
 
 @cache

@@ -29,6 +29,10 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> AllstepsError:
     return AllstepsError(f"Unknown {kind} '{name}'. {remedy}")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Items joined by commas, abridged to fit in a message."""
     words = [str(item) for item in items]

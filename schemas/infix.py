@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from functools import reduce
 
-from schemas.errors import AllstepsError, unknown
+from schemas.errors import AllstepsError, counted, unknown
 from schemas.expression import OPERATIONS, Expr, apply, fold, number
 
 MAX_LENGTH = 100_000
@@ -107,7 +107,8 @@ def parse(
         if op in ("min", "max") and operands:
             return chain(op, operands)
         if len(operands) != OPERATIONS[op][0]:
-            raise AllstepsError(f"In '{text}', {called}() takes {OPERATIONS[op][0]} argument(s).")
+            arguments_taken = counted(OPERATIONS[op][0], "argument")
+            raise AllstepsError(f"In '{text}', {called}() takes {arguments_taken}.")
         return apply(op, *operands)
 
     shown = text if len(text) <= 200 else text[:200] + "..."

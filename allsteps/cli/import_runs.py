@@ -42,4 +42,4 @@ def import_runs(
     from allsteps import imports
 
     archive = imports.import_runs(**given, progress=True)
-    log.info(f"{output} holds {archive.runs:,} runs and {archive.steps:,} steps.")
+    log.info(f"{output} holds {archive._size}.")

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from allsteps.cli import flags
+from schemas.errors import counted
 
 
 class Format(StrEnum):
@@ -52,12 +53,13 @@ def _is_archive(target: str) -> bool:
 
 def _archive_text(facts: dict[str, Any]) -> str:
     unfinished = "" if facts["complete"] else f" of {facts['requested_runs']:,} (unfinished)"
+    files = counted(facts["shards"], "file")
     lines = {
         "Runs": f"{facts['runs']:,}{unfinished}, to time {facts['t_end']:g}",
         "Steps": f"{facts['steps']:,}",
         "Seed": facts["seed"],
         "Method": facts["method"],
-        "Layout": f"{facts['layout']}, {facts['bytes'] / 1e6:,.1f} MB in {facts['shards']} file(s)",
+        "Layout": f"{facts['layout']}, {facts['bytes'] / 1e6:,.1f} MB in {files}",
         "Format": f"version {facts['format_version']}, by allsteps {facts['software']['allsteps']}",
         "Stopped": facts["failure"],
     }

@@ -33,4 +33,4 @@ def pack(
     from allsteps import upkeep
 
     packed = upkeep.pack(**given, progress=True)
-    log.info(f"{output} holds {packed.runs:,} runs and {packed.steps:,} steps.")
+    log.info(f"{output} holds {packed._size}.")

@@ -88,6 +88,6 @@ def record(
     except KeyboardInterrupt:
         log.info("Interrupted. Repeat the command to go on from here.")
         raise
-    log.info(f"{output} holds {archive.runs:,} runs and {archive.steps:,} steps.")
+    log.info(f"{output} holds {archive._size}.")
     if archive._result:
         writing.show(archive._result, format)

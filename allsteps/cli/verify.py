@@ -17,4 +17,4 @@ def verify(
     from allsteps import upkeep
 
     intact = upkeep.verify(archive, progress=True)
-    print(f"{archive} is intact: {intact.runs:,} runs and {intact.steps:,} steps.")
+    print(f"{archive} is intact: {intact._size}.")

@@ -13,8 +13,9 @@ from analyzer.methods import METHODS
 from analyzer.methods.base import Carry, DeclinedError, Method
 from analyzer.pilot import choose_burn_in
 from analyzer.question import Question, observables
-from analyzer.statistics import Estimates
-from analyzer.time_average import window_edges
+from analyzer.statistics import Estimates, Statistic, as_probability, as_proportion, estimate
+from analyzer.tally import Groups
+from analyzer.time_average import time_average, window_edges
 from schemas.arrays import Floats
 from schemas.errors import AllstepsError, log
 from schemas.steps import Steps
@@ -85,6 +86,31 @@ class ByMethod(Collector):
         for name, reason in declined.items():
             log.info(f"Left out {name} for {self.name}: {reason}.")
 
+    @property
+    def _per_run(self) -> bool:
+        return self.question.steady and self.question.options.normalize == "per-run"
+
+    def _group_runs(self, sums_per_group: int) -> None:
+        runs = len(self.question.runs)
+        self._groups = Groups(runs, runs) if self._per_run else Groups.fitting(runs, sums_per_group)
+
+    def _normalized(self, sums: Floats) -> Floats:
+        """If asked, each run's sums over its own total weight, as in the paper's Table I."""
+        if not self._per_run:
+            return sums
+        weight = sums[..., :1].sum(axis=1, keepdims=True)
+        return np.asarray(np.divide(sums, weight, out=np.zeros_like(sums), where=weight != 0))
+
+    def _average(self, statistic: Statistic, sums: Floats) -> Estimates:
+        return time_average(statistic, sums) if self.question.steady else estimate(statistic, sums)
+
+    def _as_probabilities(self, name: str, found: Estimates) -> Estimates:
+        """With the intervals of probabilities. Only `tf` at given times simply counts runs."""
+        question = self.question
+        counts_runs = name == "tf" and not question.steady and not question.options.set
+        share = as_proportion(found, len(question.runs)) if counts_runs else as_probability(found)
+        return found.where(found.stderr > 0, share)
+
     def _tally(self, method: Method) -> Any:
         raise NotImplementedError
 
@@ -120,9 +146,3 @@ def comparisons(found: dict[str, Estimates], name: str) -> dict[str, Floats]:
         if "aps" in found and name in ("tf", "aps"):
             columns["eta"] = np.abs(plain.value / found["aps"].value - 1)
     return columns
-
-
-def per_run(sums: Floats) -> Floats:
-    """Each run's sums over its own total weight, as in the paper's Table I."""
-    weight = sums[..., :1].sum(axis=1, keepdims=True)
-    return np.asarray(np.divide(sums, weight, out=np.zeros_like(sums), where=weight != 0))

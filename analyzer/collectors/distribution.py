@@ -13,22 +13,12 @@ from analyzer.collectors.by_method import (
     Tallies,
     comparisons,
     course_question,
-    per_run,
     steady_question,
 )
 from analyzer.methods.base import Carry, DeclinedError, Method, Visits
 from analyzer.occupancy import add_up, distinct
-from analyzer.statistics import (
-    Estimates,
-    as_probability,
-    as_proportion,
-    bound_the_unseen,
-    estimate,
-    exactly,
-    ratio,
-)
-from analyzer.tally import Groups
-from analyzer.time_average import DRIFT_NOTE, drifting, loses_weight, time_average
+from analyzer.statistics import Estimates, bound_the_unseen, exactly, ratio
+from analyzer.time_average import DRIFT_NOTE, drifting, loses_weight
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError
 from schemas.results import Row
@@ -87,17 +77,14 @@ class Distribution(ByMethod):
     name = "distribution"
 
     def prepare(self, context: Context) -> None:
-        runs, options = internals(context)
+        options = internals(context)[1]
         ask = course_question if options.times or options.points else steady_question
         self.question = question = ask(context, raw=True)
         texts = list(question.observables)
         self._sets = (
             [list(range(len(texts)))] if options.joint else [[k] for k in range(len(texts))]
         )
-        self._per_run = question.steady and options.normalize == "per-run"
-        self._groups = Groups.fitting(len(runs), question.cells * _TYPICAL_VALUES * len(self._sets))
-        if self._per_run:
-            self._groups = Groups(len(runs), len(runs))
+        self._group_runs(question.cells * _TYPICAL_VALUES * len(self._sets))
         self._choose_methods()
 
     def _tally(self, method: Method) -> Histograms:
@@ -165,21 +152,18 @@ class Distribution(ByMethod):
     def _sums(self, weights: Any, columns: Floats) -> Floats:
         """By group and cell: the total weight, then these columns."""
         sums = np.hstack([weights.sum(axis=1)[:, None], columns])
-        sums = sums.reshape(self._groups.size, self.question.cells, -1)
-        return per_run(sums) if self._per_run else sums
+        return self._normalized(sums.reshape(self._groups.size, self.question.cells, -1))
 
     def _estimate(self, name: str, weights: Any, chosen: list[int]) -> Estimates:
         question, parts = self.question, []
         width = max(1, _SUMS_AT_ONCE // weights.shape[0])
         for low in range(0, weights.shape[1], width):
             sums = self._sums(weights, weights[:, low : low + width].toarray())
-            parts.append(time_average(ratio, sums) if question.steady else estimate(ratio, sums))
+            parts.append(self._average(ratio, sums))
         found = Estimates._make(
             np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)
         )
-        counted = name == "tf" and not question.steady
-        share = as_proportion(found, len(question.runs)) if counted else as_probability(found)
-        found = found.where(found.stderr > 0, share)
+        found = self._as_probabilities(name, found)
         found = bound_the_unseen(found, np.maximum(found.units, len(question.runs)), True)
         return exactly(found, np.asarray(question.certain[..., chosen].all(-1, keepdims=True)))
 

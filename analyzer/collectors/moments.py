@@ -12,23 +12,14 @@ from analyzer.collectors.by_method import (
     Tallies,
     comparisons,
     course_question,
-    per_run,
     steady_question,
 )
 from analyzer.methods.base import Carry, DeclinedError, Method
 from analyzer.methods.likelihood import Reweighted, Sensitivity, memory_for
 from analyzer.pilot import largest_jumps
-from analyzer.statistics import (
-    Estimates,
-    Statistic,
-    as_probability,
-    as_proportion,
-    bound_the_unseen,
-    estimate,
-    exactly,
-)
-from analyzer.tally import Groups, Tally
-from analyzer.time_average import DRIFT_NOTE, drifting, loses_weight, moves_at_all, time_average
+from analyzer.statistics import Estimates, bound_the_unseen, exactly
+from analyzer.tally import Tally
+from analyzer.time_average import DRIFT_NOTE, drifting, loses_weight, moves_at_all
 from schemas.arrays import Array, Bools, Floats
 from schemas.errors import AllstepsError
 from schemas.results import Row
@@ -43,13 +34,12 @@ class Moments(ByMethod):
     steady: bool
 
     def prepare(self, context: Context) -> None:
-        runs, options = internals(context)
+        options = internals(context)[1]
         self._stats = options.stats or ("mean",)
         ask = steady_question if self.steady else course_question
         self.question = question = ask(context, squares=set(self._stats) != {"mean"})
         if options.set and set(options.methods) - {"tf"}:
             raise AllstepsError("--set reweights the real steps, so it goes with -m tf only.")
-        self._per_run = self.steady and options.normalize == "per-run"
         if self._per_run and (options.wrt or options.set):
             raise AllstepsError("--normalize per-run does not go with --wrt or --set.")
         self._choose_methods(only_tf=bool(options.set))
@@ -60,10 +50,7 @@ class Moments(ByMethod):
         if options.set:
             with self._declining(_WHAT_IF, {}):
                 self._methods[_WHAT_IF] = Reweighted(question, memory)
-        largest = max(method.cells * method.width for method in self._methods.values())
-        self._groups = (
-            Groups(len(runs), len(runs)) if self._per_run else Groups.fitting(len(runs), largest)
-        )
+        self._group_runs(max(method.cells * method.width for method in self._methods.values()))
 
     def _tally(self, method: Method) -> Tally:
         return Tally(self._groups, method.cells, method.width)
@@ -79,23 +66,16 @@ class Moments(ByMethod):
             sums = {"tf": sums[_WHAT_IF]}
         names = [name for name in sums if not name.startswith("--")]
         drift = {name: self._drifting(sums[name], sums["tf"]) for name in names}
-        everything = np.ones(len(self.question.observables), bool)
         for stat in self._stats:
             found: dict[str, Estimates] = {}
             for name in names:
                 found[name] = self._estimate(name, stat, sums[name], found.get("tf"))
             for name in filter(found.__contains__, self._shown):
                 flagged = found[name].noting(drift["tf"] | drift[name], DRIFT_NOTE)
-                # A method leaves the sums of observables that it has nothing to say on as NaN.
-                answered = np.isfinite(sums[name][0, 0, 1 : 1 + len(everything)])
-                yield from self._rows(
-                    name, stat, flagged, comparisons(found, name) | extra, answered
-                )
+                yield from self._rows(name, stat, flagged, comparisons(found, name) | extra)
             for parameter in self.question.options.wrt:
                 slopes = self._derivative(stat, sums["tf"], sums[f"--wrt {parameter}"])
-                for row in self._rows(
-                    "tf", stat, slopes.noting(drift["tf"], DRIFT_NOTE), {}, everything
-                ):
+                for row in self._rows("tf", stat, slopes.noting(drift["tf"], DRIFT_NOTE), {}):
                     yield row | {"parameter": parameter}
 
     def _final_sums(self, tallies: Tallies) -> dict[str, Floats]:
@@ -111,16 +91,13 @@ class Moments(ByMethod):
             with self._declining(key, tallies.declined):
                 if key not in tallies.declined:
                     own = method.sums(tallies.sums[key], followed)
-                    if key != "virtual" and not np.isfinite(own).all():
+                    if not np.isfinite(own).all():
                         raise DeclinedError(
                             "an observable is no number in a state next to the runs"
                         )
-                    sums[key] = per_run(own) if self._per_run else own
+                    sums[key] = self._normalized(own)
         self._announce(tallies.declined)
         return sums
-
-    def _average(self, statistic: Statistic, sums: Floats) -> Estimates:
-        return time_average(statistic, sums) if self.steady else estimate(statistic, sums)
 
     def _drifting(self, sums: Floats, followed: Floats) -> Bools:
         question, mean = self.question, partial(self.question.statistic, "mean")
@@ -146,9 +123,7 @@ class Moments(ByMethod):
             unseen = np.where(probability, 0, kept * self._jumps / len(question.runs))
             found = found._replace(low=found.low - unseen, high=found.high + unseen)
         if probability.any():
-            counted = name == "tf" and not self.steady and not question.options.set
-            share = as_proportion(found, len(question.runs)) if counted else as_probability(found)
-            found = found.where(probability & (found.stderr > 0), share)
+            found = found.where(probability, self._as_probabilities(name, found))
         trials = np.maximum(found.units, len(question.runs))
         if (found.still & ~question.certain).any():
             jumps = self._jumps.max(axis=0) if self.steady else self._jumps
@@ -190,16 +165,14 @@ class Moments(ByMethod):
         blind = found._replace(stderr=blank, low=blank, high=blank)
         return found.where(unknown, blind.noting(True, "no variation seen, so no error bar"))
 
-    def _rows(
-        self, name: str, stat: str, found: Estimates, extra: Row, answered: Bools
-    ) -> Iterator[Row]:
-        question = self.question
+    def _rows(self, name: str, stat: str, found: Estimates, extra: Row) -> Iterator[Row]:
+        question, texts = self.question, list(self.question.observables)
         extra = {key: np.broadcast_to(column, found.value.shape) for key, column in extra.items()}
         times = [None] if self.steady else question.times
-        for k, text in enumerate(question.observables):
-            for cell, time in enumerate(times if answered[k] else ()):
+        for k in self._methods[name].answered:
+            for cell, time in enumerate(times):
                 index = k if self.steady else (cell, k)
-                what = {"method": name, "observable": text, "statistic": stat, "time": time}
+                what = {"method": name, "observable": texts[k], "statistic": stat, "time": time}
                 yield (
                     what | found.row(index) | {key: column[index] for key, column in extra.items()}
                 )

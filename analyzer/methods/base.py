@@ -36,6 +36,8 @@ class Method:
         self.question = question
         # The shape of its tally.
         self.cells, self.width = question.cells, len(question.terms)
+        # The observables that it has an estimate of, by number.
+        self.answered = list(range(len(question.observables)))
 
     @classmethod
     def worthwhile(cls, question: Question) -> bool:

@@ -45,7 +45,7 @@ def growth_rates(network: Network, weights: Sequence[dict[str, float]]) -> list[
 
 
 class VirtualPopulation(Method):
-    """Without --of it takes the inert products and leaves the other species' sums as NaN."""
+    """Without --of it takes the inert products and passes over the other species."""
 
     name = "virtual"
 
@@ -57,7 +57,7 @@ class VirtualPopulation(Method):
             raise DeclinedError("it removes the noise of the firings, so it estimates only means")
         require_constant_rates(question)
         forms, reasons = linear_forms(question.expressions), reactive(question.network)
-        objections, self._chosen, weights = [], [], []
+        objections, self.answered, weights = [], [], []
         for k, (text, expression) in enumerate(
             zip(question.observables, question.expressions, strict=True)
         ):
@@ -68,7 +68,7 @@ class VirtualPopulation(Method):
             elif name := next((name for name in form.weights if name in reasons), None):
                 objections.append(f"{name} is no inert product: {reasons[name]}")
             else:
-                self._chosen.append(k)
+                self.answered.append(k)
                 weights.append(form.weights)
         if objections and question.options.of and question.options.methods:
             raise DeclinedError(objections[0])
@@ -93,8 +93,8 @@ class VirtualPopulation(Method):
 
     def sums(self, tally: Tally, followed: Floats) -> Floats:
         question = self.question
-        runs, columns = followed[..., :1], np.array(self._chosen) + 1
-        initial = question.initial[self._chosen]
-        sums = np.full_like(followed, np.nan)
-        sums[..., :1], sums[..., columns] = runs, runs * initial + tally.sums.cumsum(axis=1)
+        runs, columns = followed[..., :1], np.array(self.answered) + 1
+        initial = question.initial[self.answered]
+        sums = followed.copy()
+        sums[..., columns] = runs * initial + tally.sums.cumsum(axis=1)
         return sums

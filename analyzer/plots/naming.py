@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from analyzer.rows import Archives, about, grouped, is_drifting
-from schemas.errors import listing
+from schemas.errors import counted, listing
 from schemas.results import DRIFTING, Row
 
 _MOST_NOTES = 4
@@ -46,7 +46,7 @@ def chart_title(rows: Sequence[Row], archives: Archives, kind: str) -> str:
     runs = {row["runs"] for row in rows}
     title = f"{rows[0]['collector']}: {kind}"
     if len(runs) == 1 and (count := runs.pop()):
-        title += f", {int(count):,} run{'s' * (count != 1)}"
+        title += f", {counted(int(count), 'run')}"
     values = about(rows[0], archives).get("set") if rows[0]["ess"] is not None else None
     return title + (f", at {listing(f'{n} = {v:g}' for n, v in values.items())}" if values else "")
 
@@ -56,7 +56,7 @@ def remarks(rows: Sequence[Row]) -> list[str]:
     noted = grouped((row for row in rows if row["note"]), ["note"]).values()
     lines = [
         f"{listing(dict.fromkeys(row['observable'] for row in own), 4)}"
-        f" ({len(own):,} estimate{'s' * (len(own) != 1)}): {own[0]['note']}"
+        f" ({counted(len(own), 'estimate')}): {own[0]['note']}"
         for own in sorted(noted, key=lambda own: not is_drifting(own[0]))
     ]
     more = len(lines) - _MOST_NOTES

@@ -10,7 +10,7 @@ from typing import Any
 import libsbml
 
 from recorder.readers import limits
-from schemas.errors import AllstepsError
+from schemas.errors import AllstepsError, counted
 from schemas.expression import ONE, TIME, ZERO, Expr, apply, number, substitute, symbol, walk
 
 Lookup = Callable[[str], Expr]
@@ -175,8 +175,8 @@ class MathReader:
             raise AllstepsError(f"{where} calls the function '{name}', which is not defined.")
         if definition.getNumArguments() != count:
             raise AllstepsError(
-                f"{where} gives {count} argument(s) to the function '{name}', which takes "
-                f"{definition.getNumArguments()}. Correct the call."
+                f"{where} gives {counted(count, 'argument')} to the function '{name}', which "
+                f"takes {definition.getNumArguments()}. Correct the call."
             )
         if name not in self.bodies:
             self._check_callable(definition, where)
@@ -248,7 +248,7 @@ def _unsupported(node: Any, kind: int, where: str) -> AllstepsError:
     if kind in _REFUSED:
         problem = _REFUSED[kind]
     elif kind in _UNARY or kind in _BINARY or kind in _RELATIONS:
-        problem = f"'{name}' with {node.getNumChildren()} argument(s). Correct the formula"
+        problem = f"'{name}' with {counted(node.getNumChildren(), 'argument')}. Correct the formula"
     elif libsbml.AST_DISTRIB_FUNCTION_NORMAL <= kind <= libsbml.AST_DISTRIB_FUNCTION_RAYLEIGH:
         problem = f"the random distribution '{name}' (package distrib). Use a fixed value"
     else:
