@@ -5,6 +5,7 @@ import io
 import json
 import mmap
 import os
+import re
 import sys
 import uuid
 from collections.abc import Collection, Iterator
@@ -13,16 +14,20 @@ from pathlib import Path
 
 from allsteps.results import Result
 from allsteps.table import table
-from schemas.archive.manifest import MANIFEST
 from schemas.errors import AllstepsError, listing
 from schemas.results import COLUMNS
 
-TABLE_SUFFIXES = (".csv", ".json", ".txt")
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 # In the metadata of our plots and reports, so that they can be told from anyone else's files.
 SIGNATURE = "allsteps generated output"
-# The starts of HDF5 and XML files, and a reaction's arrows: archives and models.
-_PRECIOUS = (b"\x89HDF", b"<sbml", b"=>", b"->", b"begin parameters")
+# Names that promise a format other than text, CSV or JSON.
+_FOREIGN_SUFFIXES = (".xlsx", ".xls", ".ods", ".tsv", ".parquet", ".h5", ".hdf5", ".gz", ".zip")
+# How our own files begin: a result as CSV, JSON or text, and a run.
+EARLIER_RESULT = re.compile(
+    rb'collector,method,observable,statistic,|\[\n(\{"collector": |\n\])'
+    rb"|No estimates\.\n|.*: .*\n(    .*\n)*.*(  estimate\s|, estimate=)"
+)
+EARLIER_RUN = re.compile(rb"time,.*,dwell,reaction,uniform,rate\(")
 
 
 def show(result: Result, form: str | None, path: Path | None = None) -> None:
@@ -72,16 +77,19 @@ def as_csv(result: Result) -> str:
     return stream.getvalue()
 
 
-def check_target(path: Path, suffixes: Collection[str]) -> None:
-    """An earlier result of the same kind may be replaced, and nothing else."""
+def check_table(path: Path, earlier: re.Pattern[bytes]) -> None:
+    """An earlier table of the same kind may be replaced, and nothing else."""
     suffix = path.suffix.lower()
-    if suffix in (*PLOT_SUFFIXES, ".html", ".htm") and suffix not in suffixes:
+    if suffix in (*PLOT_SUFFIXES, ".html", ".htm"):
         raise AllstepsError(f"-o writes a table. For {path.name}, use --plot or --report.")
     with _content(path) as content:
-        start = content[: 1 << 16 if suffix == ".txt" else 4]
-    precious = path.name == MANIFEST or any(mark in start for mark in _PRECIOUS)
-    if start and (suffix not in suffixes or precious):
-        raise AllstepsError(f"{path} holds something else, and is left alone. Choose another name.")
+        if len(content) and not earlier.match(content[: 1 << 20]):
+            raise AllstepsError(
+                f"{path} holds something else, and is left alone. Choose another name, or "
+                "delete it."
+            )
+    if suffix in _FOREIGN_SUFFIXES:
+        raise AllstepsError(f"-o cannot write a {suffix} file. End the name in .csv.")
 
 
 def check_plot(path: Path) -> None:

@@ -22,7 +22,7 @@ class Targets(NamedTuple):
 
     def check(self) -> None:
         if self.table:
-            output.check_target(self.table, output.TABLE_SUFFIXES)
+            output.check_table(self.table, output.EARLIER_RESULT)
         if self.plot:
             output.check_plot(self.plot)
         if self.report:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from allsteps.output import as_text, check_target, replacing
+from allsteps.output import EARLIER_RUN, as_text, check_table, replacing
 from analyzer.evaluator import Evaluator
 from analyzer.methods.virtual import growth_rates, reactive
 from schemas.archive.catalog import Catalog
@@ -65,7 +65,7 @@ def frames(run: Catalog, virtual: bool) -> Iterator[pd.DataFrame]:
 
 
 def write_csv(parts: Iterable[pd.DataFrame], path: Path) -> None:
-    check_target(path, (".csv",))
+    check_table(path, EARLIER_RUN)
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         for number, part in enumerate(parts):
             part["reaction"] = part["reaction"].cat.rename_categories(as_text)

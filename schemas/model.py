@@ -9,6 +9,7 @@ from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 from schemas import infix
+from schemas.cancellation import without_residues
 from schemas.errors import AllstepsError, listing, unknown
 from schemas.expression import (
     ONE,
@@ -93,8 +94,13 @@ class Reaction:
         return present
 
     @property
-    def propensity(self) -> Expr:
+    def guarded_law(self) -> Expr:
         return apply("if", self.can_fire, self.law, ZERO)
+
+    @property
+    def propensity(self) -> Expr:
+        """The guarded law as it is evaluated."""
+        return apply("if", self.can_fire, without_residues(self.law), ZERO)
 
 
 @dataclass(frozen=True)
@@ -194,13 +200,17 @@ class Model:
             raise unknown("species or parameter", word, [*self.initial_values, *quantities])
 
         def call(function: str, arguments: list[str]) -> Expr | None:
-            if function != "rate":
-                return None
-            if len(arguments) != 1 or arguments[0] not in self.reaction_names:
-                raise unknown("reaction", ", ".join(arguments), self.reaction_names)
-            return self.reactions[self.reaction_names.index(arguments[0])].propensity
+            return self._rate(", ".join(arguments)) if function == "rate" else None
 
         return infix.parse(text, name, call)
+
+    def _rate(self, name: str) -> Expr:
+        """Of a channel; or the net rate, of a reaction that was split into two."""
+        if name in self.reaction_names:
+            return self.reactions[self.reaction_names.index(name)].guarded_law
+        if f"{name}.forward" in self.reaction_names:
+            return self._rate(f"{name}.forward") - self._rate(f"{name}.reverse")
+        raise unknown("reaction", name, self.reaction_names)
 
     def with_values(self, changes: Mapping[str, float]) -> Model:
         """The model with parameters or initial counts set, and every formula worked out anew."""

@@ -94,5 +94,8 @@ def main() -> None:
         # Output that could not be written would fail again at exit.
         sys.stdout = sys.stderr
         sys.exit(2)
-    finally:
-        gc.freeze()
+    except SystemExit as end:
+        if not end.code:
+            # Spares the last collection. After a failure, HDF5 may need it to let go of a file.
+            gc.freeze()
+        raise

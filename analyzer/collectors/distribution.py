@@ -115,7 +115,10 @@ class Distribution(ByMethod):
         from scipy import sparse
 
         question = self.question
-        values, places = _support([keys[1:] for keys, _ in entries.values()])
+        sums = [question.expressions[k].op in ("add", "sub") for k in chosen]
+        values, places = _support(
+            [np.array([*map(_without_noise, keys[1:], sums)]) for keys, _ in entries.values()]
+        )
         shape = self._groups.size * question.cells, values.shape[1]
         weights = {
             name: sparse.csc_array((weight, (keys[0].astype(np.int64), place)), shape)
@@ -172,6 +175,16 @@ class Distribution(ByMethod):
         return bool(
             drifting(ratio, self._sums(weights, weights @ np.hstack([centred, centred**2]))).any()
         )
+
+
+def _without_noise(values: Floats, is_sum: bool) -> Floats:
+    """One value for those that differ only by rounding, as 0.1 + 0.2 and 0.3 do."""
+    if not (values % 1).any():
+        return values
+    unique, which = np.unique(values, return_inverse=True)
+    rounded = np.array([float(f"{v:.12g}") if v % 1 else v for v in unique.tolist()])
+    residue = is_sum & (np.abs(rounded) < 1e-14 * np.abs(rounded).max())
+    return np.asarray(np.where(residue, 0.0, rounded)[which])
 
 
 def _support(seen: list[Floats]) -> tuple[Floats, list[Array]]:

@@ -143,7 +143,7 @@ class Sensitivity(PathWeights):
         require_constant_rates(question)
         try:
             slopes = _slopes(model, parameter)
-            rates = derivatives([r.propensity for r in model.reactions], slopes)
+            rates = derivatives([r.guarded_law for r in model.reactions], slopes)
             terms = derivatives(question.terms_of(list(question.observables.values())), slopes)
         except NotSmoothError as error:
             raise DeclinedError(f"it acts through {error}, which is not smooth") from None

@@ -12,15 +12,17 @@ from schemas.model import Model
 
 SPACES = " "
 _DELIMITERS = (",", ";", "\t", "|", SPACES)
-_TIME = re.compile(r"(t|times?|(model|sim\w*)[ _]time)( ?[(\[/].*|_(s|sec|min|h))?", re.IGNORECASE)
+_TIME = re.compile(
+    r"(t|times?|timestamp|(model|sim\w*)[ _]time)( ?[(\[/].*|_(s|sec|min|h))?", re.IGNORECASE
+)
 _RUN = re.compile(
     r"(run|traj(ectory)?|rep(licate|lica)?|reali[sz]ation|sample|sim(ulation)?|trial)"
     r"[ _.-]?(id|index|number|no|#)?",
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,eE+-]*")
-# COPASI's and libRoadRunner's marks for an amount and a concentration.
-_DECORATED = re.compile(r"\[\s*(.*?)\s*\]|(.*)\.ParticleNumber", re.IGNORECASE)
+# How libRoadRunner, COPASI and Catalyst mark a species.
+_DECORATED = re.compile(r"\[\s*(.*?)\s*\]|(.*)(?:\.ParticleNumber|\(t\))", re.IGNORECASE)
 
 
 class Header(NamedTuple):

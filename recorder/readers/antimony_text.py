@@ -147,6 +147,8 @@ def _syntax_error(message: str, source: Source) -> AllstepsError:
 def _hint(problem: str) -> str:
     if "end of file" in problem.partition("expecting")[0]:
         return " (Or add the 'end' that closes a model or a function.)"
+    if word := re.search(r"""unexpected "?'([A-Za-z]+)'""", problem):
+        return f" ('{word[1]}' is a reserved word, so it cannot be a name.)"
     if re.search(r"unexpected (->|=>|'?\\n)", problem):
         return " (A reaction reads 'A + B => C; k*A*B', and a side may be left blank.)"
     return ""

@@ -8,6 +8,7 @@ from recorder.readers.definitions import evaluate
 from recorder.readers.draft import Draft
 from recorder.readers.initial_state import start
 from recorder.readers.stoichiometry import Stoichiometry
+from recorder.readers.surprises import surprises
 from recorder.readers.units import Scale, UnitOptions, check_counts, choose_scale
 from recorder.readers.unset import fill_unset
 from schemas.errors import listing
@@ -58,7 +59,8 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
     )
     labels = {name: draft.labels.get(name, "") for name in draft.species}
     started = start(model, labels, formulas, values)
-    return replace(started, structural=tuple(sorted(stoichiometry.inputs)))
+    notes = [*started.notes, *surprises(started)]
+    return replace(started, notes=tuple(notes), structural=tuple(sorted(stoichiometry.inputs)))
 
 
 def _scale(

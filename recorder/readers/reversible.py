@@ -23,6 +23,7 @@ from schemas.expression import (
     number,
     symbol,
     total,
+    uses_time,
     walk,
 )
 
@@ -31,6 +32,8 @@ Factors = Counter[Expr]  # each with its whole exponent
 _MINUS = number(-1)
 _MAX_NESTING = 20  # of sums and pieces within one another
 _MAX_DIFFERENCES = 12  # among the factors of one product
+_HIGHEST_ORDER = 1e9
+_TRIAL_COUNTS = (2, 3, 4, 5, 10, 1e3, 1e6, 1e12)
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,30 @@ def is_unmistakable(split: Split, species: Participants) -> bool:
     )
 
 
+def idle_catalysts(reverse: Expr, species: Participants) -> Counter[str]:
+    """The molecules on both sides that the reverse rate does without.
+
+    In `M -> M + P; k*M - d*P`, P decays whether or not there is an M.
+    """
+    needed = Counter({name: _order(reverse, name) for name in species.products})
+    return species.reactants & (species.products - needed)
+
+
+def _order(rate: Expr, name: str) -> int:
+    """The highest power of the species in the rate, denominators apart."""
+
+    def visit(node: Expr, orders: list[float]) -> float:
+        if node.op == "mul":
+            return sum(orders)
+        if node.op == "div":
+            return orders[0]
+        if node.op == "pow":
+            return orders[0] * max(node.args[1].value, 1)
+        return max(orders, default=node.name == name)
+
+    return math.ceil(min(_HIGHEST_ORDER, fold([rate], visit)[0]))
+
+
 def _split(expr: Expr, outer: Factors, species: Participants, nesting: int) -> Split:
     """Split `outer * expr` at the one factor of `expr` that holds a net difference."""
     own = _factors(expr)
@@ -137,31 +164,64 @@ def _split_factor(factor: Expr, outer: Factors, species: Participants, nesting: 
 def _split_difference(
     gains: list[Expr], losses: list[Expr], outer: Factors, species: Participants
 ) -> Split:
-    forward, reverse = (
-        total(_product(_times(outer, _factors(term))) for term in terms)
-        for terms in (gains, losses)
+    gains, losses = _join_combinations(gains, losses, species)
+    forwards, reverses = (
+        [_product(_times(outer, _factors(term))) for term in terms] for terms in (gains, losses)
     )
-    gain, loss = total(gains), total(losses)
+    forward, reverse = total(forwards), total(reverses)
     used_up = species.reactants.keys() - species.products.keys()
-    if not gains or _counts_combinations(gain, loss, species) or _needs_any(reverse, used_up):
+    one_sided = not (gains and losses)
+    if one_sided or _takes_another(gains, losses, species) or _needs_any(reverse, used_up):
         return Split(forward - reverse)
-    reverses = _needs_any(reverse, species.made) or species.made <= species.fixed
-    if reverses and not _is_offset(gains, losses, forward, species):
+    goes_back = _needs_any(reverse, species.made) or species.made <= species.fixed
+    # An added term that behaves like the reverse reaction may be a part of its rate.
+    mixed = len(gains) > 1 and any(
+        _needs_any(rate, species.made) and not names_in(rate) & used_up
+        for rate in (forwards if used_up else ())
+    )
+    if goes_back and not mixed and not _is_offset(gains, losses, forward, species):
         return Split(forward, reverse)
     return Split(forward - reverse, doubtful=True)
 
 
+def _takes_another(gains: list[Expr], losses: list[Expr], species: Participants) -> bool:
+    """Whether this is `X - 1`, of a reactant that is taken repeatedly."""
+    gain, loss = total(gains), total(losses)
+    return loss.op == "number" and loss.value < species.reactants[gain.name]
+
+
+def _join_combinations(
+    gains: list[Expr], losses: list[Expr], species: Participants
+) -> tuple[list[Expr], list[Expr]]:
+    """Make one term of each multiplied-out count of combinations, such as `k*X^2 - k*X`."""
+    alike: dict[frozenset[str], tuple[list[Expr], list[Expr]]] = {}
+    for side, terms in enumerate((gains, losses)):
+        for term in terms:
+            alike.setdefault(frozenset(names_in(term)), ([], []))[side].append(term)
+    gains, losses = [], []
+    for added, subtracted in alike.values():
+        if _counts_combinations(total(added), total(subtracted), species):
+            added, subtracted = [total(added) - total(subtracted)], []
+        elif _counts_combinations(total(subtracted), total(added), species):
+            added, subtracted = [], [total(subtracted) - total(added)]
+        gains, losses = gains + added, losses + subtracted
+    return gains, losses
+
+
 def _counts_combinations(gain: Expr, loss: Expr, species: Participants) -> bool:
-    """Whether this is `X - 1` or a multiplied-out `k*X^2 - k*X`, of a reactant taken repeatedly."""
-    repeated = species.among(gain)
-    if len(repeated) != 1 or species.among(loss) - repeated:
-        return False
-    (name,) = repeated
-    if gain.op == "symbol" and loss.op == "number":
-        return loss.value < species.reactants[name]
+    """Whether `gain - loss` is zero with one molecule of some species, and never less with more."""
     trial = {n: math.sqrt(2 + i) for i, n in enumerate(sorted(names_in(gain, loss)))}
-    at_one = bind([gain, loss], trial | {name: 1})
-    return all(x.op == "number" for x in at_one) and math.isclose(at_one[0].value, at_one[1].value)
+
+    def excess(name: str, count: float) -> float:
+        more, less = (side.value for side in bind([gain, loss], trial | {name: count}))
+        return 0 if math.isclose(more, less) else more - less
+
+    if ZERO in (gain, loss) or uses_time(gain, loss):
+        return False
+    return any(
+        excess(name, 1) == 0 and all(excess(name, count) >= 0 for count in _TRIAL_COUNTS)
+        for name in species.among(gain)
+    )
 
 
 def _is_offset(gains: list[Expr], losses: list[Expr], forward: Expr, species: Participants) -> bool:

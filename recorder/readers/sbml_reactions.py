@@ -4,7 +4,13 @@ from collections import Counter
 from typing import Any
 
 from recorder.readers.draft import Channel
-from recorder.readers.reversible import Participants, Split, is_unmistakable, split_net_law
+from recorder.readers.reversible import (
+    Participants,
+    Split,
+    idle_catalysts,
+    is_unmistakable,
+    split_net_law,
+)
 from recorder.readers.sbml_symbols import Symbols
 from schemas.errors import AllstepsError, listing, unknown
 from schemas.expression import ONE, Expr, number, symbol
@@ -38,14 +44,19 @@ def read_channels(symbols: Symbols, notes: list[Note]) -> list[Channel]:
         left, right = ([_entry(e, name, symbols, notes) for e in side] for side in sides)
         law = symbols.over_species(symbols.laws[name])
         reversible = reaction.getReversible() or not reaction.isSetReversible()
-        split, said = _decide(law, Participants(_counts(left), _counts(right), fixed), reversible)
+        species = Participants(_counts(left), _counts(right), fixed)
+        split, said = _decide(law, species, reversible)
         for decision in said:
             decisions.setdefault(decision, []).append(name)
         left, right = ([e for e in side if e[0] not in fixed] for side in (left, right))
         if split.is_net:
+            idle = idle_catalysts(split.reverse, species)
+            less = [(name, number(-count)) for name, count in idle.items() if name not in fixed]
             channels += [
                 Channel(f"{name}.forward", left, right, symbols.resolved(split.forward)),
-                Channel(f"{name}.reverse", right, left, symbols.resolved(split.reverse)),
+                Channel(
+                    f"{name}.reverse", right + less, left + less, symbols.resolved(split.reverse)
+                ),
             ]
         else:
             channels.append(Channel(name, left, right, symbols.resolved(law)))

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -108,6 +109,8 @@ class Shard:
         except PermissionError as error:
             raise AllstepsError(f"Cannot read {self.path}: {error.strerror}.") from None
         except _MALFORMED as error:
+            # HDF5 crashes at exit if h5py's frames still hold the stream then.
+            traceback.clear_frames(error.__traceback__)
             raise damage(self.path, self.runs, str(error)) from error
 
     def texts(self) -> tuple[bytes, str]:

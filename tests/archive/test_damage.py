@@ -42,6 +42,13 @@ def test_what_was_recorded_verifies(tmp_path, model, layout):
     assert allsteps.verify(archive).runs == 60
 
 
+def test_every_command_exits_cleanly_on_a_truncated_file(file):
+    file.write_bytes(file.read_bytes()[:-1000])
+    for command in ("verify", "info", "analyze"):
+        assert_refused(cli(command, file), "damaged")
+    assert cli("pack", file, "-o", file.with_name("rest.h5"), "--salvage").returncode in (0, 2)
+
+
 def test_verify_and_analyze_write_nothing(file):
     before, stamp = contents(file.parent), file.stat().st_mtime_ns
     assert "is intact: 60 runs" in cli("verify", file).stdout

@@ -169,6 +169,7 @@ FORMS = {
     "units": CLEAN.replace("time", "Time (s)").replace("S2\n", "S2\ns,count,count\n"),
     "brackets": CLEAN.replace("time,S1,S2", "TIME,[s1],[S2]"),
     "order": "\n".join(",".join(["x", *line.split(",")[::-1]]) for line in CLEAN.split()),
+    "functions of time": CLEAN.replace("time,S1,S2", "timestamp,S1(t),S2(t)"),
     "no first row": CLEAN.replace("0,0,0\n", ""),
     "last row twice": CLEAN + "1,0,1\n",
     "staircase": CLEAN.replace("0.4,", "0.4,2,0\n0.4,"),

@@ -68,6 +68,7 @@ def test_until_prints_its_estimate(tmp_path):
         (["-m", "apss"], ["Did you mean 'aps'"]),
         (["--times", 1, "--times", 999], ["--times 999"]),
         (["-o", "plot.png"], ["--plot"]),
+        (["-o", "table.xlsx"], [".csv"]),
         (["nowhere.h5"], ["No such archive"]),
     ],
 )
@@ -100,6 +101,23 @@ def test_nothing_is_overwritten(archive, tmp_path):
     assert_refused(cli(*RECORD, "-o", tmp_path), "holds other files")
     assert_refused(cli("analyze", archive, "-o", archive), "left alone")
     assert {path: path.read_bytes() for path in (*tmp_path.iterdir(), archive)} == before
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["analyze", "--of", "S1", "-m", "tf", "-o", "out.csv"],
+        ["analyze", "--of", "S1", "-m", "tf", "-o", "out.json"],
+        ["analyze", "--of", "S2", "-m", "tf", "-o", "out.txt"],
+        ["export", "--run", 0, "-o", "out.csv"],
+    ],
+)
+def test_a_table_replaces_only_an_earlier_one(archive, tmp_path, command):
+    for _ in range(2):
+        assert cli(*command, archive, cwd=tmp_path).returncode == 0
+    (tmp_path / command[-1]).write_text("time,estimate\n1,2\n")
+    assert_refused(cli(*command, archive, cwd=tmp_path), "left alone")
+    assert (tmp_path / command[-1]).read_text() == "time,estimate\n1,2\n"
 
 
 def modules_loaded_by(*arguments):

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reading import laws, warnings_of
+from reading import laws, value, warnings_of
 
 from recorder.readers import read_model
 
@@ -30,6 +30,11 @@ def read(text):
         ("J: -> X; kf - kr*X", 2, 1.2),
         ("J: X -> ; kf*X - kr", 8, 0.3),
         ("J: $A -> X; k*(A - X)", 10.5, 6),
+        ("J: 2 X -> 3 X; kf*X*(X - 1) - kr*X*(X - 1)*(X - 2)", 24, 7.2),
+        ("J: 3 X -> 2 X; 2*X*(X - 1)*(X - 2) - 0.3*X*(X - 1)", 48, 3.6),
+        ("J: A -> 2 B; kf*A - kr*B^2 + kr*B", 14, 6),
+        ("J: 2 A -> B; kf*A^2 - kf*A - kr*B", 84, 1.5),
+        ("J: 2 X -> 3 X; kf*X^2 - kf*X - kr*X^3 + 3*kr*X^2 - 2*kr*X", 24, 7.2),
         ("J: A + 2 X -> 3 X; kf*A*X^2 - kr*X^3", 224, 19.2),
         ("J: 2 X -> X; kf*X*(X - 1) - kr*X", 24, 1.2),
         ("v := kf*A - kr*B; J: A -> B; C*v", 42, 4.5),
@@ -54,6 +59,7 @@ def test_net_laws_are_split(text, forward, reverse):
         "J: 2 X -> 3 X; k*(X^2 - X)",
         "J: 2 X -> X; k*X*X - k*X",
         "J: 3 X -> 2 X; k*X*(X - 1)*(X - 2)",
+        "J: 3 X -> 2 X; k*X^3 - 3*k*X^2 + 2*k*X",
         "J: X -> B; k*X*(N - X)",
         "J: A -> B; k*A*N - k*A*B",
         "J: A -> B; (kf - kr)*A",
@@ -76,6 +82,7 @@ def test_other_differences_stay_whole(text):
         "J: -> X; k*(100 - 2*X)*(100 - 2*X - 1)/2",
         "J: X -> ; k*(X - 1)",
         "J: A -> B; kf*A - kr*C",
+        "J: A -> 2 B; kf*A - kr*B^2 + kr*B/K",
         "J: A + C -> B + C; k*C*(A - K)",
     ],
 )
@@ -95,6 +102,23 @@ def test_only_an_unmistakable_net_law_overrides_the_irreversible_flag():
 
 def test_the_reverse_rate_exists_without_the_reactant():
     assert laws(read("J: A -> B; kf*A*(1 - B/(A*K))"), A=0) == {"J.forward": 0, "J.reverse": 1}
+
+
+@pytest.mark.parametrize(
+    ("text", "reverse"),
+    [
+        ("J: A -> A + B; kf*A - kr*B", "B =>"),
+        ("J: X -> 2 X; kf*X - kr*X", "X =>"),
+        ("J: A + C -> B + C; C*(kf*A - kr*B)", "B + C => A + C"),
+    ],
+)
+def test_the_reverse_channel_waits_only_for_what_its_rate_needs(text, reverse):
+    assert read(text).reactions[1].equation == reverse
+
+
+def test_the_rate_of_a_split_reaction_is_its_net_rate():
+    model = read("J: A -> B; kf*A - kr*B")
+    assert value(model, model.parse("rate(J)")) == pytest.approx(12.5)
 
 
 TERMS = st.recursive(

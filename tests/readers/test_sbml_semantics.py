@@ -194,3 +194,19 @@ def test_what_antimony_drops_is_said():
 
 def test_an_unknown_attribute_is_said():
     assert "initialAmmount" in warnings_of(read_sbml(species='initialAmmount="6"'))
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("v = 10/(1 + X)", "v is worked out once"),
+        ("v = X + 3", ""),
+        ("v := 10/(1 + X)", ""),
+        ("v = 1; E: at (time >= 0): X = 9", "'E' already holds"),
+        ("v = 1; E: at (time >= 0), t0=false: X = 9", ""),
+        ("v = 1; E: at (time > 0): X = 9", ""),
+    ],
+)
+def test_what_is_valid_but_seldom_meant_gets_a_warning(text, warning):
+    said = warnings_of(read_model(f"=> X; v\nX = 2\n{text}"))
+    assert warning in said and bool(said) == bool(warning)

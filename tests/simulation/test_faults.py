@@ -32,6 +32,15 @@ def test_the_error_names_the_cause_the_run_and_the_state(tmp_path, model, messag
         )
 
 
+@pytest.mark.parametrize("method", ["direct", "dependency", "rssa-cr"])
+def test_a_difference_that_is_zero_but_for_rounding_is_no_fault(tmp_path, method):
+    model = "=> A; 9*(0.3 - A/10 - B/10)\nA => B; A\nB => ; B\nA = 0; B = 0"
+    assert 0.3 - 1 / 10 - 2 / 10 < 0
+    run = allsteps.record(model, tmp_path / "a", t_end=500, runs=4, seed=1, method=method).run(0)
+    assert ((run.A == 1) & (run.B == 2)).any()
+    assert (run["rate(_J0)"][run.A + run.B == 3] == 0).all()
+
+
 def test_a_rate_is_not_judged_past_the_event_that_corrects_it(tmp_path):
     model = "=> X; k*(2 - time)\nX = 0; k = 0.01\nat (time >= 2): k = 0"
     assert allsteps.record(model, tmp_path / "a", t_end=9, runs=50, seed=1).runs == 50
