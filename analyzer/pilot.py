@@ -14,11 +14,11 @@ from analyzer.time_average import drifting, time_average, window_edges
 from schemas.arrays import Floats
 from schemas.calculus import linear_forms
 from schemas.errors import log
-from schemas.expression import ZERO, Expr, apply, names_in, substitute
+from schemas.expression import ZERO, Expr, apply, names_in, substitute, symbol
 
 _STEPS = 1 << 21
 _MOST_RUNS = 1024
-_CELLS = 200
+_CELLS, _GROUPS = 200, 8
 _RUNS_FOR_JUMPS, _MOST_CURVED, _MOST_REACTIONS = 32, 32, 400
 # The burn-in is this many times what the pilot needs to settle, as the full sample sees more.
 _MARGIN = 4
@@ -34,19 +34,24 @@ def _follow(question: Question, groups: int) -> Floats:
 
 
 def choose_burn_in(question: Question) -> float:
-    """Well after the slowest observable has settled. The choice is announced."""
-    t_end = question.runs.t_end
+    """Well after the observables, and whatever drives them, have settled. It is announced."""
+    t_end, driving = question.runs.t_end, question.network.driving
+    # No burn-in would cure a count that only grows.
+    settling = [
+        e for e, grows in zip(question.expressions, question.one_way, strict=True) if not grows
+    ]
+    causes = [symbol(name) for name in question.upstream.species if name in driving]
+    watched = question.about(list(dict.fromkeys([*settling, *causes])))
     runs, edges = question.runs.head(_STEPS, most=_MOST_RUNS), np.linspace(0, t_end, _CELLS + 1)
     with np.errstate(all="ignore"):
-        means = ratio(_follow(replace(question, runs=runs, times=edges, squares=False), 1)[0])
-        early, late = np.split(means, 2)
-        distance, noise = np.abs(early - late.mean(axis=0)), late.std(axis=0) * (1 + 1e-9)
+        sums = _follow(replace(watched, runs=runs, times=edges), min(len(runs), _GROUPS))
+        early, late = np.split(ratio(sums.sum(axis=0)), 2)
+        distance, noise = np.abs(early - late.mean(axis=0)), _late_noise(sums) * (1 + 1e-9)
     arrives = distance <= noise + 1e-12 * np.abs(early)
     strays = distance > 4.5 * noise + 1e-12 * np.abs(early)
     last_stray = np.where(strays.any(axis=0), len(early) - strays[::-1].argmax(axis=0), 0)
     settled = np.where(arrives.any(axis=0), np.maximum(arrives.argmax(axis=0), last_stray), _CELLS)
-    # No burn-in would cure a count that only grows.
-    needed = _MARGIN * settled[~question.one_way].max(initial=0) / _CELLS
+    needed = _MARGIN * settled.max(initial=0) / _CELLS
     burn_in = float(f"{np.clip(needed, _LEAST_BURN_IN, _MOST_BURN_IN) * t_end:.2g}")
     log.info(f"Chose a burn-in of {burn_in:g}. Set another with --burn-in.")
     if needed > _TOO_SLOW:
@@ -57,11 +62,16 @@ def choose_burn_in(question: Question) -> float:
     return burn_in
 
 
-def correlation_time(question: Question, patient: bool = False) -> float:
-    """The longest integrated correlation time among the observables that are steady.
+def _late_noise(sums: Floats) -> Floats:
+    """How much a mean wanders in the later half. One curve alone may keep still by chance."""
+    late = sums[:, _CELLS // 2 :]
+    curve = ratio(late.sum(axis=0))
+    by_group = (ratio(late) - curve).var(axis=1).mean(axis=0) / max(1, len(late) - 1)
+    return np.asarray(np.sqrt(np.maximum(curve.var(axis=0), by_group)))
 
-    If `patient`, one that drifts makes it infinite.
-    """
+
+def correlation_times(question: Question) -> Floats:
+    """Each observable's integrated one: zero if it does not vary, and infinite if it drifts."""
     runs, (start, stop) = question.runs.head(_STEPS, most=_MOST_RUNS), question.times[[0, -1]]
     pilot = replace(question, runs=runs, times=window_edges(len(runs), start, stop), squares=True)
     sums = _follow(pilot, len(runs))
@@ -72,9 +82,7 @@ def correlation_time(question: Question, patient: bool = False) -> float:
     with np.errstate(all="ignore"):
         variance = pilot.statistic("var", sums.sum(axis=(0, 1)))
         times = time_average(mean, sums).stderr ** 2 * len(runs) * (stop - start) / (2 * variance)
-    drifts = drifting(mean, sums)
-    steady = times[(times > 0) & np.isfinite(times) & ~drifts]
-    return float(steady.max()) if len(steady) and not (patient and drifts.any()) else np.inf
+    return np.where(drifting(mean, sums), np.inf, np.nan_to_num(times, posinf=0))
 
 
 def largest_jumps(question: Question) -> Floats:

@@ -14,6 +14,7 @@ from analyzer.jump_chain import JumpChain
 from analyzer.neighbours import reaction_effects
 from analyzer.options import Options
 from analyzer.runs import Runs
+from analyzer.upstream import Upstream, upstream_of
 from schemas.arrays import Array, Bools, Floats
 from schemas.calculus import is_condition, linear_forms
 from schemas.errors import AllstepsError, log
@@ -79,6 +80,10 @@ class Question:
         model = self.network.model
         asked = model.with_values(self.options.set) if self.options.set else model
         return bind(list(self.observables.values()), asked.constants)
+
+    @cached_property
+    def upstream(self) -> Upstream:
+        return upstream_of(self.network, self.expressions)
 
     @cached_property
     def initial(self) -> Floats:

@@ -143,8 +143,9 @@ def bound_the_unseen(
     found: Estimates, trials: Floats | float, probability: Bools | bool, jump: Floats | float = 1.0
 ) -> Estimates:
     """Where all units agree, allow for one jump in a share that could have been missed."""
-    still = found.still
-    reach = jump * unseen_share(np.broadcast_to(trials, still.shape))
+    reach = jump * unseen_share(np.broadcast_to(trials, found.value.shape))
+    # Beside a huge value, a real spread is as small as rounding.
+    still = found.still & (found.high - found.low <= 2 * reach)
     low, high = found.value - reach, found.value + reach
     bounded = found._replace(
         stderr=reach / -np.log(1 - _UPPER),
@@ -154,6 +155,17 @@ def bound_the_unseen(
     never = still & probability & (found.value == 0)
     bounded = bounded.noting(never, f"{NEVER_SEEN}: the interval is a bound")
     return found.where(still, bounded.noting(~never, NO_VARIATION))
+
+
+def widened(found: Estimates, reach: Floats | float, probability: Bools | bool) -> Estimates:
+    """With a further error of this size, whose interval is twice as long on either side."""
+    low, high = found.low - 2 * reach, found.high + 2 * reach
+    wider = found._replace(
+        stderr=np.hypot(found.stderr, reach),
+        low=np.where(probability, np.maximum(low, 0), low),
+        high=np.where(probability, np.minimum(high, 1), high),
+    )
+    return found.where(~found.still, wider)
 
 
 def unseen_share(trials: Any) -> Floats:

@@ -4,6 +4,8 @@ Sums come by group of runs and by cell of the window. With enough runs, whole ru
 independent units. With few, neighbouring cells are joined into batches that are long enough.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import chdtri
 
@@ -22,8 +24,22 @@ _BATCHES_DIFFER, _RUNS_DIFFER = 0.02, 0.15
 # The chance that each test calls a steady observable drifting.
 _FALSE_ALARM = 2e-4
 _FEW_UNITS = 100
+# Quarters of the window are this alike once it is under about three correlation times.
+_ALIKE = 0.6
 
 DRIFT_NOTE = f"{DRIFTING}: not a steady state"
+_SLOW_NOTE = "each run keeps to its own level: it may still depend on how the runs began"
+
+
+class Doubts(NamedTuple):
+    """Why estimates may not be of a steady state."""
+
+    drifts: Bools | bool
+    slow: Bools | bool
+
+    def noted_on(self, found: Estimates) -> Estimates:
+        only_slow = np.logical_and(self.slow, np.logical_not(self.drifts))
+        return found.noting(self.drifts, DRIFT_NOTE).noting(only_slow, _SLOW_NOTE)
 
 
 def window_edges(runs: int, start: float, stop: float) -> Floats:
@@ -43,10 +59,7 @@ def time_average(statistic: Statistic, sums: Floats) -> Estimates:
     runs, cells, _ = sums.shape
     if cells == _CELLS:
         return estimate(statistic, independent_units(sums), averaged=True)
-    shares = influence(statistic, batches(sums, 1))[1].reshape(runs, cells, -1)
-    with np.errstate(all="ignore"):
-        lagged = (shares[:, 1:] * shares[:, :-1]).sum(axis=(0, 1)) / (shares**2).sum(axis=(0, 1))
-    correlation = np.maximum(np.nan_to_num(lagged), 0)
+    correlation = _between_cells(statistic, sums)
 
     def in_batches_of(size: int) -> Estimates:
         # What is left between neighbouring batches falls as one over their length.
@@ -62,6 +75,24 @@ def time_average(statistic: Statistic, sums: Floats) -> Estimates:
             (correlation > threshold) | (longer.stderr**2 > limit * found.stderr**2), longer
         )
     return found.noting(slow & (runs == 1), "the run is too short to trust its error bar")
+
+
+def _between_cells(statistic: Statistic, sums: Floats) -> Floats:
+    """The correlation of neighbouring cells of one group, if it is positive."""
+    shares = influence(statistic, batches(sums, 1))[1].reshape(*sums.shape[:2], -1)
+    with np.errstate(all="ignore"):
+        lagged = (shares[:, 1:] * shares[:, :-1]).sum(axis=(0, 1)) / (shares**2).sum(axis=(0, 1))
+    return np.asarray(np.maximum(np.nan_to_num(lagged), 0))
+
+
+def mixes_slowly(statistic: Statistic, sums: Floats, edges: Floats) -> Bools:
+    """Whether runs differ in the same way all through a window that no long burn-in precedes."""
+    runs, cells, _ = sums.shape
+    alike = _between_cells(statistic, sums) * cells / (cells - 1)
+    beyond_chance = alike * np.sqrt(runs * (cells - 1)) > 4
+    early = edges[0] < 3 * (edges[-1] - edges[0])
+    varies = ~time_average(statistic, sums).still
+    return np.asarray((alike > _ALIKE) & beyond_chance & varies & early & (cells == _CELLS))
 
 
 def drifting(statistic: Statistic, sums: Floats) -> Bools:

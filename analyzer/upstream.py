@@ -1,9 +1,11 @@
 """Which species bear on a question."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from analyzer.question import Question
-from schemas.expression import names_in
+from schemas.expression import Expr, names_in
 from schemas.network import Network
 
 MOST_SPECIES = 48
@@ -11,23 +13,33 @@ MOST_SPECIES = 48
 MOST_PAIRS = 1500
 
 
-def nearest_species(question: Question) -> list[str]:
-    """The species that bear on the observables, nearest first, as many as the cost allows."""
-    network, species = question.network, set(question.network.model.species_names)
-    order = sorted(names_in(*question.expressions) & species, key=network.index.__getitem__)
+class Upstream(NamedTuple):
+    species: list[str]  # nearest first, as many as the cost allows
+    complete: bool  # whether nothing else that varies from run to run has any effect
+
+
+def upstream_of(network: Network, expressions: Sequence[Expr]) -> Upstream:
+    """The species that the expressions use, those that change their rates, and so on."""
+    species = set(network.model.species_names)
+    order = sorted(names_in(*expressions) & species, key=network.index.__getitem__)
     chosen: list[str] = []
-    pairs = 0
+    pairs, complete = 0, True
     for name in order:  # which grows on the way
         changing = np.flatnonzero(network.effect({network.index[name]: 1})[2:])
-        if len(changing) and pairs + len(changing) <= MOST_PAIRS and len(chosen) < MOST_SPECIES:
-            chosen.append(name)
-            pairs += len(changing)
-            causes = names_in(*(network.propensities[j] for j in changing)) & species
-            order += sorted(causes.difference(order), key=network.index.__getitem__)
-    return [name for name in chosen if not question.steady or _can_be_steady(network, name)]
+        if not len(changing):
+            continue
+        if pairs + len(changing) > MOST_PAIRS or len(chosen) == MOST_SPECIES:
+            complete = False
+            continue
+        chosen.append(name)
+        pairs += len(changing)
+        causes = names_in(*(network.propensities[j] for j in changing)) & species
+        order += sorted(causes.difference(order), key=network.index.__getitem__)
+    watched = names_in(*(e for event in network.model.events for e in event.expressions))
+    return Upstream(chosen, complete and not watched & species)
 
 
-def _can_be_steady(network: Network, name: str) -> bool:
+def can_be_steady(network: Network, name: str) -> bool:
     """A count that only grows or only shrinks, or that nothing pulls back, never settles."""
     effect = network.effect({network.index[name]: 1})
     return bool(effect.min() < 0 < effect.max()) and name in network.driving

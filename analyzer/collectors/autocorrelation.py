@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from scipy.special import chdtri
 
 from analyzer.block import Block, steps_of
 from analyzer.collector import DEFAULT_POINTS, Collector, Context, internals
 from analyzer.collectors.by_method import steady_question
 from analyzer.methods.tf import bounded, look
-from analyzer.pilot import correlation_time
+from analyzer.pilot import correlation_times
 from analyzer.statistics import Estimates, exactly, ratio
 from analyzer.tally import Groups, Tally
 from analyzer.time_average import DRIFT_NOTE, drifting, time_average, window_edges
@@ -22,7 +23,9 @@ from schemas.results import Row
 _STEPS, _REACH = 100, 20
 # It stops at the first lag that is this many times the integral so far (Sokal's window).
 _WINDOW = 6
-_NEGLIGIBLE = 0.03
+_NEGLIGIBLE = 0.005
+# The chance of finding a tail beyond the last lag where there is none.
+_FALSE_ALARM = 0.01
 _MOST_ORIGINS = 1 << 13
 _MOST_SAMPLES = 1 << 22
 
@@ -49,7 +52,9 @@ class Autocorrelation(Collector):
         runs, options = internals(context)
         self.question = question = steady_question(context)
         start, length = question.times[0], context.t_end - question.times[0]
-        reach = min(_REACH * correlation_time(question), length / 2)
+        times = correlation_times(question)
+        slowest = times[np.isfinite(times)].max(initial=0) or np.inf
+        reach = min(_REACH * slowest, length / 2)
         self._step = float(f"{reach / _STEPS:.1g}")
         self._step *= 0.5 if self._step * _STEPS > 0.6 * length else 1
         grid = self._step * np.arange(_STEPS + 1)
@@ -68,7 +73,8 @@ class Autocorrelation(Collector):
             _MOST_SAMPLES // (len(lags) * len(question.terms)),
         )
         spacing = self._step * max(2, np.ceil((last - start) / most / self._step))
-        origins = np.arange(start, last, min(spacing, (last - start) / (len(edges) - 1)))
+        self._spacing = min(spacing, (last - start) / (len(edges) - 1))
+        origins = np.arange(start, last, self._spacing)
         self._cell_starts = np.searchsorted(origins, edges[:-1] - 1e-9 * (edges[1] - edges[0]))
         # Rounding makes times that should coincide do so, and each is then sampled once.
         wanted = np.round((origins[:, None] + lags) / self._step, 7) * self._step
@@ -147,7 +153,33 @@ class Autocorrelation(Collector):
             not over.any() and size[0] > 0,
             f"cut off at lag {last * self._step:g}, where correlations remain",
         )
+        found = self._with_slow_tail(found, last, sums)
         return found.noting(size[1] < 0.5, "faster than the other observables: ask for it alone")
+
+    def _with_slow_tail(self, found: Estimates, last: int, sums: Floats) -> Estimates:
+        """Add what lies beyond the last lag, if whole runs differ more than the lags explain."""
+        total, mean = sums.sum(axis=(0, 1)), time_average(ratio, sums[..., :2])
+        lags = np.arange(0, last * self._step, self._spacing)
+        with np.errstate(all="ignore"):
+            curve = np.interp(
+                lags / self._step, np.arange(_STEPS + 1), _correlation(total)[: _STEPS + 1]
+            )
+            first, square, _ = (part[0] for part in np.split(ratio(total), 3))
+            # Each is the correlation time of the samples at the origins.
+            explained = (curve.sum() - 0.5) * self._spacing
+            whole = mean.stderr**2 * total[0] * self._spacing / (2 * (square - first**2))
+        dof = np.maximum(mean.units - 1, 1)
+        low, high, bar = (whole * dof / chdtri(dof, p) for p in (0.025, 0.975, _FALSE_ALARM))
+        offset = found.value - explained
+        longer = found._replace(
+            value=whole + offset,
+            stderr=whole * np.sqrt(2 / dof),
+            low=low + offset,
+            high=high + offset,
+        )
+        note = "correlations remain beyond the lags: this is from the spread of whole runs"
+        longer = longer._replace(note=np.full_like(found.note, note))
+        return found.where(bar > max(explained, found.value[0]), longer)
 
     def _integral(self, last: int, sums: Array) -> Array:
         simpson = np.where(np.arange(last + 1) % 2, 4.0, 2.0)

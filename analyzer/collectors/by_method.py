@@ -111,6 +111,10 @@ class ByMethod(Collector):
         share = as_proportion(found, len(question.runs)) if counts_runs else as_probability(found)
         return found.where(found.stderr > 0, share)
 
+    def _has_long_tails(self, name: str) -> bool:
+        """Over time, a survival weight is tiny in most runs and large in a few, or in none."""
+        return name == "lookahead" and not self.question.steady
+
     def _tally(self, method: Method) -> Any:
         raise NotImplementedError
 

@@ -17,8 +17,8 @@ from analyzer.collectors.by_method import (
 )
 from analyzer.methods.base import Carry, DeclinedError, Method, Visits
 from analyzer.occupancy import add_up, distinct
-from analyzer.statistics import Estimates, bound_the_unseen, exactly, ratio
-from analyzer.time_average import DRIFT_NOTE, drifting, loses_weight
+from analyzer.statistics import Estimates, bound_the_unseen, exactly, ratio, widened
+from analyzer.time_average import Doubts, drifting, loses_weight, mixes_slowly
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError
 from schemas.results import Row
@@ -125,7 +125,7 @@ class Distribution(ByMethod):
             for (name, (keys, weight)), place in zip(entries.items(), places, strict=True)
         }
         found = {name: self._estimate(name, weights[name], chosen) for name in weights}
-        drifts = question.steady and self._drifts(weights["tf"], values)
+        doubts = self._doubts(weights["tf"], values)
         totals = {name: self._sums(w, np.empty((shape[0], 0))) for name, w in weights.items()}
         lost = {
             name: question.steady and loses_weight(totals[name], totals["tf"]) for name in totals
@@ -136,10 +136,8 @@ class Distribution(ByMethod):
         if len(chosen) == 1:
             seen = (seen.cumsum(axis=-1) > 0) & (seen[..., ::-1].cumsum(axis=-1) > 0)[..., ::-1]
         for name in filter(found.__contains__, self._shown):
-            estimates, extra = (
-                found[name].noting(drifts or lost[name], DRIFT_NOTE),
-                comparisons(found, name),
-            )
+            estimates = doubts._replace(drifts=doubts.drifts or lost[name]).noted_on(found[name])
+            extra = comparisons(found, name)
             for index in zip(*np.nonzero(seen), strict=True):
                 value = [int(v) if v % 1 == 0 else v for v in values[:, index[-1]].tolist()]
                 yield {
@@ -167,14 +165,18 @@ class Distribution(ByMethod):
             np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)
         )
         found = self._as_probabilities(name, found)
+        if self._has_long_tails(name):
+            found = widened(found, 1 / len(question.runs), True)
         found = bound_the_unseen(found, np.maximum(found.units, len(question.runs)), True)
         return exactly(found, np.asarray(question.certain[..., chosen].all(-1, keepdims=True)))
 
-    def _drifts(self, weights: Any, values: Floats) -> bool:
+    def _doubts(self, weights: Any, values: Floats) -> Doubts:
+        if not self.question.steady:
+            return Doubts(False, False)
         centred = (values - np.median(values, axis=1, keepdims=True)).T
-        return bool(
-            drifting(ratio, self._sums(weights, weights @ np.hstack([centred, centred**2]))).any()
-        )
+        sums = self._sums(weights, weights @ np.hstack([centred, centred**2]))
+        slow = mixes_slowly(ratio, sums, self.question.times)
+        return Doubts(bool(drifting(ratio, sums).any()), bool(slow.any()))
 
 
 def _without_noise(values: Floats, is_sum: bool) -> Floats:

@@ -15,11 +15,13 @@ from analyzer.collectors.by_method import (
     steady_question,
 )
 from analyzer.methods.base import Carry, DeclinedError, Method
-from analyzer.methods.likelihood import Reweighted, Sensitivity, memory_for
+from analyzer.methods.likelihood import PathWeights, memory_for
+from analyzer.methods.reweighting import Reweighted
+from analyzer.methods.sensitivity import Sensitivity
 from analyzer.pilot import largest_jumps
-from analyzer.statistics import Estimates, bound_the_unseen, exactly
+from analyzer.statistics import Estimates, bound_the_unseen, exactly, widened
 from analyzer.tally import Tally
-from analyzer.time_average import DRIFT_NOTE, drifting, loses_weight, moves_at_all
+from analyzer.time_average import Doubts, drifting, loses_weight, mixes_slowly, moves_at_all
 from schemas.arrays import Array, Bools, Floats
 from schemas.errors import AllstepsError
 from schemas.results import Row
@@ -28,6 +30,7 @@ from schemas.steps import Steps
 _WHAT_IF = "--set"
 # Of a complex-step derivative, which has no cancellation and so can be as small as this.
 _STEP = 1e-40
+_TOO_RARE = "the reactions that it acts on fired too seldom: record more runs"
 
 
 class Moments(ByMethod):
@@ -59,24 +62,30 @@ class Moments(ByMethod):
         method.add(tally, steps, carry)
 
     def finish(self, accumulator: Tallies) -> Iterator[Row]:
-        sums = self._final_sums(accumulator)
+        sums, tallies = self._final_sums(accumulator), accumulator.sums
         extra: Row = {}
         if isinstance(what_if := self._methods.get(_WHAT_IF), Reweighted):
-            extra["ess"] = what_if.effective_runs(accumulator.sums[_WHAT_IF], sums["tf"])
+            extra["ess"] = what_if.effective_runs(tallies[_WHAT_IF], sums["tf"])
             sums = {"tf": sums[_WHAT_IF]}
         names = [name for name in sums if not name.startswith("--")]
-        drift = {name: self._drifting(sums[name], sums["tf"]) for name in names}
+        doubts = self._doubts({name: sums[name] for name in names}, tallies)
         for stat in self._stats:
             found: dict[str, Estimates] = {}
             for name in names:
                 found[name] = self._estimate(name, stat, sums[name], found.get("tf"))
             for name in filter(found.__contains__, self._shown):
-                flagged = found[name].noting(drift["tf"] | drift[name], DRIFT_NOTE)
-                yield from self._rows(name, stat, flagged, comparisons(found, name) | extra)
+                own = doubts[name].noted_on(self._unless_rare(_WHAT_IF, found[name], tallies))
+                yield from self._rows(name, stat, own, comparisons(found, name) | extra)
             for parameter in self.question.options.wrt:
-                slopes = self._derivative(stat, sums["tf"], sums[f"--wrt {parameter}"])
-                for row in self._rows("tf", stat, slopes.noting(drift["tf"], DRIFT_NOTE), {}):
+                key = f"--wrt {parameter}"
+                slopes = self._derivative(stat, sums["tf"], sums[key], doubts["tf"])
+                for row in self._rows("tf", stat, self._unless_rare(key, slopes, tallies), {}):
                     yield row | {"parameter": parameter}
+
+    def _unless_rare(self, key: str, found: Estimates, tallies: dict[str, Tally]) -> Estimates:
+        if isinstance(method := self._methods.get(key), PathWeights):
+            return found.withheld(method.too_rare(tallies[key]), _TOO_RARE)
+        return found
 
     def _final_sums(self, tallies: Tallies) -> dict[str, Floats]:
         followed, texts = tallies.sums["tf"].sums, list(self.question.observables)
@@ -99,14 +108,22 @@ class Moments(ByMethod):
         self._announce(tallies.declined)
         return sums
 
-    def _drifting(self, sums: Floats, followed: Floats) -> Bools:
-        question, mean = self.question, partial(self.question.statistic, "mean")
+    def _doubts(self, sums: dict[str, Floats], tallies: dict[str, Tally]) -> dict[str, Doubts]:
+        """By method: whether what it estimates is a steady state."""
+        question, followed = self.question, sums["tf"]
         if not self.steady:
-            return np.zeros(len(question.observables), bool)
-        flags = drifting(mean, sums) | (question.one_way & moves_at_all(mean, followed))
-        if question.squares:
-            flags |= drifting(partial(question.statistic, "var"), sums)
-        return np.asarray(flags | loses_weight(sums, followed))
+            return dict.fromkeys(sums, Doubts(False, False))
+        mean, variance = (partial(question.statistic, stat) for stat in ("mean", "var"))
+
+        def drifts(name: str) -> Bools:
+            flags = drifting(mean, sums[name]) | self._methods[name].unsettled(tallies[name])
+            if question.squares:
+                flags |= drifting(variance, sums[name])
+            return np.asarray(flags | loses_weight(sums[name], followed))
+
+        plain = drifts("tf") | (question.one_way & moves_at_all(mean, followed))
+        slow = mixes_slowly(mean, followed, question.times)
+        return {name: Doubts(plain | (name != "tf" and drifts(name)), slow) for name in sums}
 
     def _estimate(
         self, name: str, stat: str, sums: Floats, plain: Estimates | None = None
@@ -124,6 +141,9 @@ class Moments(ByMethod):
             found = found._replace(low=found.low - unseen, high=found.high + unseen)
         if probability.any():
             found = found.where(probability, self._as_probabilities(name, found))
+        if self._has_long_tails(name):
+            jumps = np.where(probability, 1, self._jumps) if stat == "mean" else 0.0
+            found = widened(found, jumps / len(question.runs), probability)
         trials = np.maximum(found.units, len(question.runs))
         if (found.still & ~question.certain).any():
             jumps = self._jumps.max(axis=0) if self.steady else self._jumps
@@ -144,26 +164,30 @@ class Moments(ByMethod):
         zero = np.where(np.isfinite(found.value), 0.0, np.nan)
         found = found.where(faint & mean.still, found._replace(value=zero, stderr=zero))
         reason = "lost to rounding: ask for this time alone, or subtract the mean in --of"
-        return found.withheld(faint & ~mean.still, reason)
+        one_value = not self.steady and len(question.runs) == 1
+        return found.withheld(faint & ~mean.still, "one run has no spread" if one_value else reason)
 
     @cached_property
     def _jumps(self) -> Floats:
         return largest_jumps(replace(self.question, squares=False))
 
-    def _derivative(self, stat: str, sums: Floats, slopes: Floats) -> Estimates:
+    def _derivative(self, stat: str, sums: Floats, slopes: Floats, doubts: Doubts) -> Estimates:
         def statistic(both: Array) -> Array:
             plain, change = np.split(both, 2, axis=-1)
             return np.asarray(
                 self.question.statistic(stat, plain + 1j * _STEP * change).imag / _STEP
             )
 
-        found = self._average(statistic, np.concatenate([sums, slopes], axis=-1))
+        both = np.concatenate([sums, slopes], axis=-1)
+        found = self._average(statistic, both)
         # Without variation in the observable, a derivative of zero says nothing.
         plain = self._estimate("tf", stat, sums)
         unknown = (plain.note != "") & (found.stderr <= 1e-12 * (1 + np.abs(plain.value)))
         blank = np.full_like(found.value, np.nan)
         blind = found._replace(stderr=blank, low=blank, high=blank)
-        return found.where(unknown, blind.noting(True, "no variation seen, so no error bar"))
+        found = found.where(unknown, blind.noting(True, "no variation seen, so no error bar"))
+        drifts = self.steady and drifting(statistic, both)
+        return doubts._replace(drifts=doubts.drifts | drifts).noted_on(found)
 
     def _rows(self, name: str, stat: str, found: Estimates, extra: Row) -> Iterator[Row]:
         question, texts = self.question, list(self.question.observables)

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from analyzer.question import Question
 from analyzer.tally import Tally
-from schemas.arrays import Floats, Ints
+from schemas.arrays import Bools, Floats, Ints
 from schemas.errors import AllstepsError
 from schemas.steps import Steps
 
@@ -55,6 +57,10 @@ class Method:
     def sums(self, tally: Tally, followed: Floats) -> Floats:
         """The sums of the question's terms by group and cell, given those of `tf`."""
         return tally.sums
+
+    def unsettled(self, tally: Tally) -> Bools:
+        """The observables that it can tell, from more than their own sums, are not steady."""
+        return np.zeros(len(self.question.observables), bool)
 
 
 def require_constant_rates(question: Question) -> None:

@@ -25,3 +25,21 @@ def recorded(tmp_path_factory):
         )
 
     return record
+
+
+@pytest.fixture
+def ask(tmp_path):
+    """Record a model, and analyze it."""
+
+    def run(model, t_end, runs, *collector, seed=1, **options):
+        settings = {
+            "t_end": t_end,
+            "runs": runs,
+            "seed": seed,
+            "units": "counts",
+            "layout": "compact",
+        }
+        archive = allsteps.record(model, tmp_path / "a", overwrite=True, **settings)
+        return allsteps.analyze(archive, *collector, **options)
+
+    return run

@@ -5,6 +5,7 @@ import numpy as np
 from analyzer.evaluator import Evaluator, scope_of
 from analyzer.methods.cv.basis import Basis
 from analyzer.methods.cv.galerkin import Moments, solve_backward, solve_poisson, with_shared
+from analyzer.methods.cv.rare import Channels, unseen_firings
 from analyzer.methods.cv.sample import Sample, sample_halves
 from analyzer.neighbours import generator
 from analyzer.question import Question
@@ -28,14 +29,20 @@ class Fit:
         )
 
         counts = [symbol(name) for name in species]
-        scope = scope_of(network, [*counts, *generator(network, counts), *question.terms])
+        channels = Channels.of(question)
+        scope = scope_of(network, [*counts, *channels.rates, *question.terms])
         samples = sample_halves(question, Evaluator(network, [], scope), self._windows)
         basis = Basis(question, species, scope, samples)
-        self.levels = basis.levels
+        self.basis, self.levels = basis.functions, basis.levels
         self.functions = Evaluator(network, basis.functions, scope)
         rates = generator(network, basis.functions, partial=question.terms)
         self.generator = Evaluator(network, rates, scope)
         self.changes = network.dense_changes(scope)
+
+        propensities = Evaluator(network, channels.rates, scope)
+        self.unseen_firings = unseen_firings(
+            question, channels, propensities, samples, self._windows
+        )
 
         evaluator = Evaluator(network, question.terms[1:], scope)
         terms = [_finite(evaluator.on(sample.states)) for sample in samples]

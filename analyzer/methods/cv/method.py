@@ -16,10 +16,10 @@ from analyzer.question import Question
 from analyzer.statistics import t_quantile
 from analyzer.tally import Groups, Tally
 from analyzer.time_average import independent_units
-from analyzer.upstream import nearest_species
+from analyzer.upstream import can_be_steady, upstream_of
 from schemas.archive.format import CONTINUES
-from schemas.arrays import Floats
-from schemas.expression import uses_time
+from schemas.arrays import Bools, Floats
+from schemas.expression import names_in, uses_time
 from schemas.steps import Steps
 
 _FEWEST_RUNS = 10
@@ -50,7 +50,9 @@ class ControlVariates(Method):
             raise DeclinedError("an observable depends on time itself")
         require_constant_rates(question)
         enough = question.steady or (len(question.runs) >= _FEWEST_RUNS and question.times[-1] > 0)
-        species = nearest_species(question) if enough else []
+        species = question.upstream.species if enough else []
+        if question.steady:
+            species = [name for name in species if can_be_steady(question.network, name)]
         self._fit = fit = Fit(question, species) if species else None
         if fit:
             # At steady state the changes are summed apart from the integrals, after them.
@@ -101,15 +103,26 @@ class ControlVariates(Method):
         change = self._cross_fitted(fit, sums[..., at : at + size], tally.groups)
         noise, whole = (independent_units(part).var(axis=0) for part in (change, control))
         short = noise * tally.groups.size > _SHORT_WINDOW * whole * len(independent_units(change))
-        return np.asarray(control + change * (short | self._unsettled(sums[..., at:])))
+        unsteady = self._drifting(tally).any() or bool(self.question.network.model.events)
+        return np.asarray(control + change * (short | unsteady))
 
-    def _unsettled(self, changes: Floats) -> bool:
-        """Whether any function of the basis ends the window elsewhere than it began."""
+    def _drifting(self, tally: Tally) -> Bools:
+        """Which functions of the basis end the window elsewhere than they began."""
+        changes = tally.sums[..., self._changes_at :]
         units = independent_units(changes)
         limit = t_quantile(len(units) - 1, 1 - _FALSE_ALARM / 2)
         spread = np.sqrt(len(changes) * units.var(axis=0, ddof=1))
-        drifts = np.abs(units.sum(axis=0)) > limit * spread
-        return bool(drifts.any() or self.question.network.model.events)
+        return np.asarray(np.abs(units.sum(axis=0)) > limit * spread)
+
+    def unsettled(self, tally: Tally) -> Bools:
+        """Its error bar is so narrow that a species that drifts far upstream still matters."""
+        question, fit = self.question, self._fit
+        if not (fit and question.steady and (drifts := self._drifting(tally)).any()):
+            return super().unsettled(tally)
+        used = [names_in(g) for g, moves in zip(fit.basis, drifts, strict=True) if moves]
+        moving = {name for names in used if len(names) == 1 for name in names}
+        causes = (upstream_of(question.network, [e]).species for e in question.expressions)
+        return np.array([not moving.isdisjoint(species) for species in causes])
 
     def _cross_fitted(self, fit: Fit, martingales: Floats, groups: Groups) -> Floats:
         axis, middle = 0, first_half(groups.runs) * groups.size // groups.runs
@@ -132,8 +145,9 @@ class ControlVariates(Method):
         errors = by_unit(terms - weight * terms.sum(axis=axes) / weight.sum(axis=axes))
         worth = self._one_sample(fit, errors, weight.sum(axis=axes)).ravel()
         few = 0 if steady else _FEW_RUNS / len(self.question.runs)
+        missed = self._missed(fit, terms.sum(axis=axes), weight.sum(axis=axes)).ravel()
         candidates = [
-            Candidate(by_unit(control), (_UNSEEN[level.flexible] + few) * worth)
+            Candidate(by_unit(control), (_UNSEEN[level.flexible] + few) * worth + missed)
             for control, level in zip(controls, fit.levels, strict=True)
         ]
         chosen, multiples = choose(errors, candidates)
@@ -141,6 +155,12 @@ class ControlVariates(Method):
             multiples = np.repeat(multiples, shape[0] * shape[1] // len(multiples), axis=0)
         which = [chosen.reshape(-1, shape[2]) == k for k in range(len(controls))]
         return multiples.reshape(shape) * np.select(which, controls)
+
+    def _missed(self, fit: Fit, terms: Floats, weight: Floats) -> Floats:
+        """What rare firings could add to each sum, if one changed a run by its whole size."""
+        size = np.maximum(np.abs(terms / weight), np.sqrt(fit.variances))
+        firings = np.tile(fit.unseen_firings, 1 + self.question.squares)
+        return np.asarray(firings * size * weight / len(self.question.runs))
 
     def _one_sample(self, fit: Fit, errors: Floats, weight: Floats) -> Floats:
         """What one independent sample adds to each sum: a run, or two correlation times."""
