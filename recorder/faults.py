@@ -6,7 +6,7 @@ import numpy as np
 
 from schemas.arrays import Floats
 from schemas.errors import AllstepsError, listing
-from schemas.expression import names_in
+from schemas.expression import names_in, walk
 from schemas.infix import unparse
 from schemas.jit import subkernel
 from schemas.model import MAX_COUNT
@@ -72,6 +72,8 @@ def explain(network: Network, found: Fault, run: int, time: float, values: Float
         first = names_in(model.reactions[j].law)
         written = f"{model.reactions[j].equation}; {unparse(model.reactions[j].law, 100)}"
         remedy = f"It must be finite and not negative: correct '{written}' or the values in it."
+        if rates[j] < 0 and any(node.op == "sub" for node in walk([model.reactions[j].law])):
+            remedy += " If it is forward minus reverse, write two reactions."
     named = sorted(zip(network.names, values, strict=True), key=lambda item: item[0] not in first)
     state = listing((f"{name} = {value:.16g}" for name, value in named), most=12)
     return RunError(f"{problem}, in run {run} at time {time:.6g}, with {state}. {remedy}", run)

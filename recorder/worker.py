@@ -14,7 +14,7 @@ from recorder.methods import METHODS
 from recorder.methods.base import Method
 from recorder.shard_writer import ShardWriter
 from recorder.step_log import DONE, SortedLog, StepLog
-from schemas.archive.format import Cursors, Settings, row_bytes
+from schemas.archive.format import Cursors, Segments, Settings, row_bytes
 from schemas.network import Network
 
 # A kill loses at most this much simulating, and the writing of it.
@@ -62,7 +62,7 @@ class Worker:
         source = SortedLog(log)
         table = source.table
         if (over := table.run[table.step + table.stop - table.start > self.max_steps]).size:
-            raise self._too_long(int(over[0]), table.end_time[table.run == over[0]].max())
+            raise self._too_long(table.take(np.flatnonzero(table.run == over[0])[-1:]))
         unfinished = cursors.take(np.flatnonzero(cursors.step != DONE))
         started = unfinished.take(np.flatnonzero(unfinished.step > 0))
         self.writer.write(draft, source, requested, started)
@@ -82,10 +82,11 @@ class Worker:
                 break
         return [self.method.cautions[i] for i in np.flatnonzero(raised)]
 
-    def _too_long(self, run: int, when: float) -> RunError:
+    def _too_long(self, last: Segments) -> RunError:
+        run, steps = int(last.run[0]), int((last.step + last.stop - last.start)[0])
         return RunError(
-            f"Run {run} passed the step limit of {self.max_steps:,} steps by time {when:.6g} of "
-            f"{self.settings.t_end:.6g}, so it may be exploding. Lower --t-end, or repeat the "
-            "command with a higher --max-steps to go on.",
+            f"Run {run} passed the step limit of {self.max_steps:,} steps, with {steps:,} by time "
+            f"{last.end_time[0]:.6g} of {self.settings.t_end:.6g}, so it may be exploding. Lower "
+            "--t-end, or repeat the command with a higher --max-steps to go on.",
             run,
         )

@@ -1,6 +1,7 @@
 """The expressions of BioNetGen."""
 
 import math
+import re
 from collections.abc import Callable, Collection
 
 from schemas import infix
@@ -8,6 +9,7 @@ from schemas.errors import AllstepsError, unknown
 from schemas.expression import TIME, Expr, apply, number, symbol, total
 
 _CONSTANTS = {"_pi": number(math.pi), "_e": number(math.e), "time": TIME}
+_UNSUPPORTED = re.compile(r"\b(tfun|TFUN|mratio)\s*\(")
 
 
 def _ambiguous_log(_: Expr) -> Expr:
@@ -37,4 +39,6 @@ def parse(text: str, names: Collection[str]) -> Expr:
     def call(function: str, arguments: list[str]) -> Expr | None:
         return None if arguments else lookup(function)
 
+    if found := _UNSUPPORTED.search(text):
+        raise AllstepsError(f"{found[1]}() is not supported. Write it out, with if() for a table.")
     return infix.parse(text.replace("~=", "!="), lookup, call, _FUNCTIONS)

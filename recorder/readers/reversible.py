@@ -2,37 +2,39 @@
 
 The deterministic limit is the same whether or not a law is split, but the noise is not. So a
 difference is split only where its negative part behaves like the reverse reaction: it stops
-without a product and goes on without the reactants. `X*(X - 1)` counts pairs and `X*(N - X)`
-counts free room; neither is a net law.
+without a product and, common factors apart, goes on without the reactants. `X*(X - 1)` counts pairs
+and `X*(N - X)` counts free room; neither is a net law.
 """
 
 import math
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 
+from recorder.readers.algebra import (
+    MINUS,
+    Factors,
+    factors_of,
+    multiplied,
+    needs_any,
+    order_in,
+    product_of,
+    terms_of,
+)
 from schemas.expression import (
     ONE,
     ZERO,
     Expr,
     apply,
     bind,
-    fold,
     names_in,
-    number,
     symbol,
     total,
     uses_time,
     walk,
 )
 
-Factors = Counter[Expr]  # each with its whole exponent
-
-_MINUS = number(-1)
 _MAX_NESTING = 20  # of sums and pieces within one another
 _MAX_DIFFERENCES = 12  # among the factors of one product
-_HIGHEST_ORDER = 1e9
 _TRIAL_COUNTS = (2, 3, 4, 5, 10, 1e3, 1e6, 1e12)
 
 
@@ -50,6 +52,10 @@ class Participants:
     @property
     def made(self) -> set[str]:
         return set(self.products - self.reactants)
+
+    @property
+    def used_up(self) -> set[str]:
+        return self.reactants.keys() - self.products.keys()
 
     @property
     def changed(self) -> set[str]:
@@ -85,8 +91,8 @@ def is_unmistakable(split: Split, species: Participants) -> bool:
         for rate in (split.forward, split.reverse)
     )
     return (
-        _needs_any(split.forward, species.reactants)
-        and _needs_any(split.reverse, species.made)
+        needs_any(split.forward, species.reactants)
+        and needs_any(split.reverse, species.made)
         and bool(forward - reverse and reverse - forward)
     )
 
@@ -96,40 +102,25 @@ def idle_catalysts(reverse: Expr, species: Participants) -> Counter[str]:
 
     In `M -> M + P; k*M - d*P`, P decays whether or not there is an M.
     """
-    needed = Counter({name: _order(reverse, name) for name in species.products})
+    needed = Counter({name: order_in(reverse, name) for name in species.products})
     return species.reactants & (species.products - needed)
-
-
-def _order(rate: Expr, name: str) -> int:
-    """The highest power of the species in the rate, denominators apart."""
-
-    def visit(node: Expr, orders: list[float]) -> float:
-        if node.op == "mul":
-            return sum(orders)
-        if node.op == "div":
-            return orders[0]
-        if node.op == "pow":
-            return orders[0] * max(node.args[1].value, 1)
-        return max(orders, default=node.name == name)
-
-    return math.ceil(min(_HIGHEST_ORDER, fold([rate], visit)[0]))
 
 
 def _split(expr: Expr, outer: Factors, species: Participants, nesting: int) -> Split:
     """Split `outer * expr` at the one factor of `expr` that holds a net difference."""
-    own = _factors(expr)
-    whole = _times(outer, own)
+    own = factors_of(expr)
+    whole = multiplied(outer, own)
     candidates = [f for f, power in own.items() if power == 1 and _may_be_net(f, species)]
     if nesting > _MAX_NESTING or len(candidates) > _MAX_DIFFERENCES:
-        return Split(_product(whole), doubtful=bool(candidates))
+        return Split(product_of(whole), doubtful=bool(candidates))
     splits = [
-        _split_factor(factor, _times(whole, Counter({factor: -1})), species, nesting + 1)
+        _split_factor(factor, multiplied(whole, Counter({factor: -1})), species, nesting + 1)
         for factor in candidates
     ]
     nets = [split for split in splits if split.is_net]
     if len(nets) == 1:
         return nets[0]
-    return Split(_product(whole), doubtful=bool(nets) or any(s.doubtful for s in splits))
+    return Split(product_of(whole), doubtful=bool(nets) or any(s.doubtful for s in splits))
 
 
 def _may_be_net(factor: Expr, species: Participants) -> bool:
@@ -148,9 +139,9 @@ def _split_factor(factor: Expr, outer: Factors, species: Participants, nesting: 
             apply("if", condition, then.reverse, otherwise.reverse) if net else ZERO,
             then.doubtful or otherwise.doubtful,
         )
-    gains, losses = _terms(factor)
-    if outer[_MINUS] % 2:
-        gains, losses, outer = losses, gains, _times(outer, Counter([_MINUS]))
+    gains, losses = terms_of(factor)
+    if outer[MINUS] % 2:
+        gains, losses, outer = losses, gains, multiplied(outer, Counter([MINUS]))
     if losses:
         return _split_difference(gains, losses, outer, species)
     parts = [_split(term, outer, species, nesting) for term in gains]
@@ -164,24 +155,39 @@ def _split_factor(factor: Expr, outer: Factors, species: Participants, nesting: 
 def _split_difference(
     gains: list[Expr], losses: list[Expr], outer: Factors, species: Participants
 ) -> Split:
+    def rates(terms: list[Expr]) -> list[Expr]:
+        return [product_of(multiplied(outer, factors_of(term))) for term in terms]
+
     gains, losses = _join_combinations(gains, losses, species)
-    forwards, reverses = (
-        [_product(_times(outer, _factors(term))) for term in terms] for terms in (gains, losses)
+    brakes = [term for term in losses if _only_slows(term, gains, species)]
+    losses = [term for term in losses if term not in brakes]
+    forward, reverse = total(rates(gains)) - total(rates(brakes)), total(rates(losses))
+    whole = forward - reverse
+    if not (gains and losses) or _takes_another(gains, losses, species):
+        return Split(whole)
+    is_offset = _is_offset(gains, losses, forward, species)
+    if needs_any(reverse, species.used_up) and (is_offset or not names_in(*losses) & species.made):
+        return Split(whole)
+    goes_back = needs_any(reverse, species.made) or species.made <= species.fixed
+    # Any of these terms might belong to the other direction.
+    mixed = any(needs_any(term, species.used_up) for term in losses) or (
+        len(gains) > 1 and any(_could_go_back(rate, species) for rate in rates(gains))
     )
-    forward, reverse = total(forwards), total(reverses)
-    used_up = species.reactants.keys() - species.products.keys()
-    one_sided = not (gains and losses)
-    if one_sided or _takes_another(gains, losses, species) or _needs_any(reverse, used_up):
-        return Split(forward - reverse)
-    goes_back = _needs_any(reverse, species.made) or species.made <= species.fixed
-    # An added term that behaves like the reverse reaction may be a part of its rate.
-    mixed = len(gains) > 1 and any(
-        _needs_any(rate, species.made) and not names_in(rate) & used_up
-        for rate in (forwards if used_up else ())
-    )
-    if goes_back and not mixed and not _is_offset(gains, losses, forward, species):
+    if goes_back and not (mixed or is_offset):
         return Split(forward, reverse)
-    return Split(forward - reverse, doubtful=True)
+    return Split(whole, doubtful=True)
+
+
+def _only_slows(loss: Expr, gains: list[Expr], species: Participants) -> bool:
+    """Whether the term is a part of the forward rate, as `k*A*B` is in `k*A*N - k*A*B`."""
+    constants = names_in(loss) - species.among(loss)
+    shared = bool(constants) and constants <= names_in(*gains)
+    return needs_any(loss, species.used_up) and (shared or not names_in(loss) & species.made)
+
+
+def _could_go_back(rate: Expr, species: Participants) -> bool:
+    used_up = species.used_up
+    return bool(used_up) and not names_in(rate) & used_up and needs_any(rate, species.made)
 
 
 def _takes_another(gains: list[Expr], losses: list[Expr], species: Participants) -> bool:
@@ -228,11 +234,13 @@ def _is_offset(gains: list[Expr], losses: list[Expr], forward: Expr, species: Pa
     """Whether this measures a species against a level, as `N - X` and `1 - X/K` do."""
     if not species.among(*losses):
         return all(_is_bare(term) for term in gains)
-    if any(p < 0 and f.name in species.reactants for t in losses for f, p in _factors(t).items()):
+    if any(p < 0 and f.name in species.reactants for t in losses for f, p in factors_of(t).items()):
         return False  # the distance from equilibrium, 1 - P/(S*K)
+    if names_in(*losses) & species.used_up and names_in(*losses) & species.made:
+        return False  # the same, in another form
     if len(gains) == 1 and not _is_bare(gains[0]):
-        shared = _factors(gains[0]).items()
-        if all(_factors(term)[f] * p >= p * p for term in losses for f, p in shared):
+        shared = factors_of(gains[0]).items()
+        if all(factors_of(term)[f] * p >= p * p for term in losses for f, p in shared):
             return True  # multiplied out, as in r*X - r*X*X/K
     if species.among(*gains):
         return False
@@ -242,76 +250,5 @@ def _is_offset(gains: list[Expr], losses: list[Expr], forward: Expr, species: Pa
 
 def _is_bare(term: Expr) -> bool:
     """Whether the term has no rate constant of its own. A small whole factor is a stoichiometry."""
-    factors = {f: p for f, p in _factors(term).items() if f.value not in (2, 3, 4)}
+    factors = {f: p for f, p in factors_of(term).items() if f.value not in (2, 3, 4)}
     return list(factors.values()) == [1] and next(iter(factors)).op in ("symbol", "add")
-
-
-def _needs_any(rate: Expr, names: Iterable[str]) -> bool:
-    """Whether the rate is zero, by its form, when one of these species is absent."""
-
-    def vanishes(node: Expr, operands: list[bool], name: str) -> bool:
-        if node.op in ("mul", "min"):
-            return any(operands)
-        if node.op in ("add", "sub", "max"):
-            return all(operands)
-        if node.op in ("div", "pow", "neg", "abs", "sqrt"):
-            return operands[0]
-        if node.op == "if":
-            return all(operands[1:])
-        return node is ZERO or node.name == name
-
-    return any(fold([rate], partial(vanishes, name=name))[0] for name in names)
-
-
-def _terms(expr: Expr) -> tuple[list[Expr], list[Expr]]:
-    """The terms of a sum that are added, and those that are subtracted."""
-    gains: list[Expr] = []
-    losses: list[Expr] = []
-    stack = [(expr, False)]
-    while stack:
-        node, subtracted = stack.pop()
-        if node.op == "add" or (node.op == "sub" and not subtracted):
-            stack += [(node.args[1], subtracted or node.op == "sub"), (node.args[0], subtracted)]
-            continue
-        factors = _factors(node)
-        negative = bool(factors.pop(_MINUS, 0) % 2)
-        (gains if negative == subtracted else losses).append(
-            _product(factors) if negative else node
-        )
-    return gains, losses
-
-
-def _factors(expr: Expr) -> Factors:
-    factors: Factors = Counter()
-    stack = [(expr, 1)]
-    while stack:
-        node, power = stack.pop()
-        if node.op in ("mul", "div"):
-            stack += [(node.args[1], power if node.op == "mul" else -power), (node.args[0], power)]
-        elif node.op == "pow" and node.args[1].value in (-2, -1, 2, 3, 4):
-            stack.append((node.args[0], power * int(node.args[1].value)))
-        elif node.op == "neg" or node.value < 0:
-            factors[_MINUS] += power
-            stack.append((node.args[0] if node.args else number(-node.value), power))
-        elif node is not ONE:
-            factors[node] += power
-    return factors
-
-
-def _times(a: Factors, b: Factors) -> Factors:
-    """Equal factors cancel, so that `S*(1 - P/S)` has a reverse rate even at S = 0."""
-    product = a.copy()
-    product.update(b)
-    return product
-
-
-def _product(factors: Factors) -> Expr:
-    if factors[ZERO] > 0:
-        return ZERO
-    result = ONE
-    for factor, power in sorted(factors.items(), key=lambda item: item[1] < 0):
-        if factor is _MINUS:
-            continue
-        for repeat in [factor] * abs(power) if abs(power) <= 4 else [factor ** abs(power)]:
-            result = result * repeat if power > 0 else result / repeat
-    return -result if factors[_MINUS] % 2 else result

@@ -201,12 +201,24 @@ class Catalog:
         count, low = len(self.table.run), 0
         most = max(1, _READ_VALUES // max(1, len(self.network.names)))
         while low < count:
-            high = (
-                int(np.searchsorted(self.bounds, self.bounds[low] + _READ_ROWS, side="right")) - 1
-            )
-            high = min(max(high, low + 1), low + most, count)
-            yield read_steps(self, self.network, low, high)
+            beyond = int(np.searchsorted(self.bounds, self.bounds[low] + _READ_ROWS, side="right"))
+            high = min(max(beyond - 1, low + 1), low + most, count)
+            self._check_segments(steps := read_steps(self, self.network, low, high), low)
+            yield steps
             low = high
+
+    def _check_segments(self, steps: Steps, low: int) -> None:
+        """What is cheap to see of an edit that renewed the checksums, from segment `low` on."""
+        table = steps.segments
+        starts = (table.time == 0) & (table.values == self.network.initial).all(axis=1)
+        with np.errstate(all="ignore"):
+            gap = np.abs(table.time + np.add.reduceat(steps.dwell, table.start) - table.end_time)
+        for cause, fits in (
+            ("the run does not begin in the initial state", starts | (table.step > 0)),
+            ("the stays do not add up to the time", gap <= 1e-9 * table.end_time),
+        ):
+            if len(wrong := np.flatnonzero(~fits)[:1]):
+                raise damage(self.shards_of(low + wrong)[0].path, table.run[wrong], cause)
 
 
 def recording_of(shard: Shard) -> tuple[object, ...]:

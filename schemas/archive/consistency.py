@@ -54,8 +54,6 @@ def _same(a: Array, b: Array) -> Bools:
 def _clock_faults(steps: Steps, t_end: float) -> Iterator[_Finding]:
     table, last = steps.segments, steps.segments.stop - 1
     yield "a stay has no possible length", np.flatnonzero(~(steps.dwell >= 0))
-    adds_up = _close(steps.time[last] + steps.dwell[last], table.end_time)
-    yield "the stays do not add up to the time", last[~adds_up]
     in_time = np.where(table.ending == END, table.end_time == t_end, table.end_time <= t_end)
     yield "the run does not end at the end time", last[~in_time]
     yield (
@@ -74,10 +72,8 @@ def _after(steps: Steps, s: int) -> Segments:
 
 
 def _joint_faults(steps: Steps, before: Segments | None) -> Iterator[_Finding]:
-    """Each segment must begin where its run begins, or where the one before it stopped."""
+    """Each segment must begin where the one before it stopped."""
     table, network = steps.segments, steps.network
-    fits = (table.time == 0) & _same(table.values, network.initial).all(axis=1)
-    yield "the run does not begin in the initial state", table.start[(table.step == 0) & ~fits]
     targets = {name for event in network.model.events for name in event.assignments}
     assigned = np.array([name in targets for name in network.names], dtype=bool)
     for s in np.flatnonzero(table.step > 0).tolist():
@@ -118,7 +114,8 @@ def _width(steps: Steps) -> int:
 def check_shard(catalog: Catalog, number: int) -> Iterator[int]:
     """Check what replay does not read. Yields the steps checked since the last."""
     shard, row = catalog.shards[number], 0
-    shard.texts()
+    shard.model_text()
+    shard.source()
     with shard.open() as file:
         for dataset in file.get("unfinished", {}).values():
             dataset[:]

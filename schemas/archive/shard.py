@@ -16,7 +16,7 @@ import numpy as np
 from schemas.archive.chunks import Filters, decode
 from schemas.archive.format import EVENT, FORMAT, FORMAT_VERSION, Cursors, Segments, Settings
 from schemas.arrays import Array, Floats, Ints
-from schemas.errors import AllstepsError, DamageError
+from schemas.errors import AllstepsError, DamageError, log
 from schemas.model import Model
 from schemas.model_json import model_from_json
 
@@ -113,17 +113,28 @@ class Shard:
             traceback.clear_frames(error.__traceback__)
             raise damage(self.path, self.runs, str(error)) from error
 
-    def texts(self) -> tuple[bytes, str]:
-        """The model as JSON, and the text that it was read from."""
+    def model_text(self) -> bytes:
+        """The model as JSON."""
         with self.open() as file:
-            text = file["model"][:].tobytes()
+            text = bytes(file["model"][:].tobytes())
             if hashlib.sha256(text).hexdigest().encode() != self.model_digest:
                 raise ValueError("the model is not the one that was recorded")
-            return text, file["source"][:].tobytes().decode()
+            return text
+
+    def source(self) -> str:
+        """The text that the model was read from."""
+        with self.open() as file:
+            return str(file["source"][:].tobytes().decode())
 
     def model(self) -> Model:
+        text = self.model_text()
         try:
-            return model_from_json(*self.texts())
+            source = self.source()
+        except DamageError:
+            log.warning(f"{self.path} has lost the text of its model file. No result needs that.")
+            source = ""
+        try:
+            return model_from_json(text, source)
         except _MALFORMED as error:
             raise damage(self.path, self.runs, f"its model is malformed: {error!r}") from error
 

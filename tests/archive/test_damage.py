@@ -135,7 +135,7 @@ def test_any_copy_of_the_model_will_do_for_salvage(folder, reference, tmp_path):
         ("steps/reaction", 5, 77, "no possible reaction"),
         ("steps/reaction", 5, -1, "cut short"),
         ("steps/dwell", 5, 3.0, "do not add up"),
-        ("steps/dwell", 5, np.nan, "no possible length"),
+        ("steps/dwell", 5, np.nan, "do not add up"),
         ("steps/time", 5, 9.0, "/steps/time differs"),
         ("steps/state", (5, 1), 99, "/steps/state differs"),
         ("steps/propensity", (5, 0), 5.001, "/steps/propensity differs"),
@@ -150,6 +150,24 @@ def test_replay_finds_edits_that_have_valid_checksums(file, dataset, place, valu
         editable[dataset][place] = value
     with pytest.raises(AllstepsError, match=words):
         allsteps.verify(file)
+
+
+@pytest.mark.parametrize(("dataset", "place"), [("steps/dwell", 5), ("segments/state", (3, 0))])
+def test_analysis_notices_the_edits_that_are_cheap_to_see(file, dataset, place):
+    with h5py.File(file, "r+") as editable:
+        editable[dataset][place] += 1
+    with pytest.raises(AllstepsError, match="damaged"):
+        analyze(file)
+
+
+def test_damage_to_the_source_text_loses_no_run(file, reference, tmp_path, caplog):
+    overwrite_chunk(file, "source", 0, flip_first)
+    assert analyze(file).estimate.equals(analyze(reference).estimate)
+    assert "lost the text" in caplog.text
+    with pytest.raises(AllstepsError, match="damaged"):
+        allsteps.verify(file)
+    saved = allsteps.pack(file, tmp_path / "new.h5", salvage=True)
+    assert_same_steps(allsteps.verify(saved), reference)
 
 
 def test_replay_follows_a_run_from_segment_to_segment(tmp_path):

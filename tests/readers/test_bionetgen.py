@@ -65,7 +65,7 @@ def test_species_names_give_way():
         (net("1 1 2 k", "3 x log(k)"), "line 4: The base of log"),
         (net("1 1 2 k", "3 x y\n4 y x"), "circular"),
         (net("1 1 2 k", "3 x __import__('os')"), "line 4: Unknown function"),
-        (net("1 1 2 f", functions="1 f() TFUN(k)"), "line 7: Unknown function 'TFUN'"),
+        (net("1 1 2 f", functions="1 f() TFUN(k)"), "line 7: TFUN.. is not supported"),
         (net("1 1 2 k").split("end reactions")[0], "line 14: The block has no 'end reactions'"),
         (net("1 1 2 k") + "begin events\nend events", "block 'events' is not supported"),
     ],
