@@ -12,6 +12,8 @@ from analyzer.collector import DEFAULT_POINTS, Collector, Context, internals
 from analyzer.collectors.by_method import steady_question
 from analyzer.methods.tf import bounded, look
 from analyzer.pilot import correlation_times
+from analyzer.question import Question
+from analyzer.relaxation import decay_time, modes
 from analyzer.statistics import Estimates, exactly, ratio
 from analyzer.tally import Groups, Tally
 from analyzer.time_average import DRIFT_NOTE, drifting, time_average, window_edges
@@ -23,6 +25,7 @@ from schemas.results import Row
 _STEPS, _REACH = 100, 20
 # It stops at the first lag that is this many times the integral so far (Sokal's window).
 _WINDOW = 6
+_STEPS_PER_PERIOD = 12
 _NEGLIGIBLE = 0.005
 # The chance of finding a tail beyond the last lag where there is none.
 _FALSE_ALARM = 0.01
@@ -52,9 +55,11 @@ class Autocorrelation(Collector):
         runs, options = internals(context)
         self.question = question = steady_question(context)
         start, length = question.times[0], context.t_end - question.times[0]
+        self._ringing, period = _oscillation(question)
         times = correlation_times(question)
         slowest = times[np.isfinite(times)].max(initial=0) or np.inf
-        reach = min(_REACH * slowest, length / 2)
+        cycles = min(2 * _WINDOW * self._ringing, _STEPS / _STEPS_PER_PERIOD * period)
+        reach = min(max(_REACH * slowest, cycles), length / 2)
         self._step = float(f"{reach / _STEPS:.1g}")
         self._step *= 0.5 if self._step * _STEPS > 0.6 * length else 1
         grid = self._step * np.arange(_STEPS + 1)
@@ -140,11 +145,11 @@ class Autocorrelation(Collector):
             size = np.abs(_correlation(sums.sum(axis=(0, 1)))[: _STEPS + 1])
         # The integral of its size decides, so that an oscillation does not seem to be over at once.
         over = np.arange(_STEPS + 1) >= _WINDOW * (np.cumsum(size) - size / 2 - 0.5)
-        over[:2] = False
+        over &= np.arange(_STEPS + 1) >= max(2, _WINDOW * self._ringing / self._step)
         last = min(_STEPS, int(over.argmax() + 1) // 2 * 2) if over.any() else _STEPS
         # A faint but slow tail can hold much of the integral.
         tail = time_average(lambda s: self._integral(_STEPS, s) - self._integral(last, s), sums)
-        if tail.value[0] > max(
+        if abs(tail.value[0]) > max(
             4 * tail.stderr[0], _NEGLIGIBLE * self._step * size[: last + 1].sum()
         ):
             last, over = _STEPS, np.zeros_like(over)
@@ -185,6 +190,15 @@ class Autocorrelation(Collector):
         simpson = np.where(np.arange(last + 1) % 2, 4.0, 2.0)
         simpson[[0, -1]] = 1
         return np.asarray(_correlation(sums)[..., : last + 1] @ simpson * self._step / 3)[..., None]
+
+
+def _oscillation(question: Question) -> tuple[float, float]:
+    """The decay time and the period of the most lasting one upstream, or zeros."""
+    found = modes(question, question.upstream.species)
+    swinging = found[found.imag > np.abs(found.real) / 2]
+    if not len(swinging):
+        return 0.0, 0.0
+    return decay_time(swinging), 2 * np.pi / swinging[swinging.real.argmax()].imag
 
 
 def _correlation(sums: Array) -> Array:

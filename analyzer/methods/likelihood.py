@@ -15,38 +15,15 @@ from analyzer.evaluator import Evaluator
 from analyzer.methods.base import Carry, DeclinedError, Method, Visits
 from analyzer.methods.tf import bounded, dwell_in
 from analyzer.neighbours import weighted
-from analyzer.pilot import correlation_times
-from analyzer.question import Question
 from analyzer.tally import Tally
 from schemas.arrays import Bools, Floats, Ints
-from schemas.errors import log
-from schemas.expression import ZERO, Expr, names_in, symbol, total
+from schemas.expression import ZERO, Expr, names_in, total
 from schemas.jit import kernel
 from schemas.model import Model
 from schemas.steps import Steps
 
-# What is forgotten after this many correlation times is about exp(-10) of the effect.
-_MEMORY = 10
 # With fewer, a sum over firings is far from normal, and its spread is no guide to its error.
 FEWEST_FIRINGS = 10
-
-
-def memory_for(question: Question) -> float:
-    """How far back a parameter can have had an effect on the observables."""
-    species, complete = question.upstream
-    if not (question.steady and species and complete):
-        return np.inf
-    # An observable's own fast noise can hide the slow species that a parameter acts through.
-    times = correlation_times(question.about([symbol(name) for name in species]))
-    times = times[np.isfinite(times) | np.isin(species, list(question.network.driving))]
-    # Along a chain of species, the delays add up.
-    if question.times[0] < (delay := times.sum() + times.max(initial=0)) < np.inf:
-        log.warning(
-            f"A parameter may take a time of {delay:.2g} to have its full effect, which is longer "
-            "than the burn-in. Raise --burn-in, and perhaps --t-end."
-        )
-    least = _MEMORY * times.max(initial=0) + 2 * times.sum()
-    return float(np.clip(question.times[0], least, 2 * least)) or np.inf
 
 
 @kernel

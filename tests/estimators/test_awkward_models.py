@@ -167,3 +167,22 @@ def test_values_that_differ_by_rounding_are_one_value(ask):
     tenths, whole = (table[(table.observable == text) & (table.estimate > 0)] for text in of)
     assert tenths.value.tolist() == [(count - 17) / 10 for count in whole.value]
     np.testing.assert_allclose(tenths.estimate, whole.estimate)
+
+
+def test_an_oscillation_is_remembered_for_longer_than_its_correlation_time(ask, monkeypatch):
+    model = """=> X; 5; => Y; 5; X => 2 X; a*X; X + Y => 2 Y; X*Y/50; Y => ; Y
+        X = 50; Y = 50; a = 1"""
+    # From the master equation, cut off at 380 molecules.
+    exact, options = 3.835, {"of": "X", "wrt": "a", "method": "tf"}
+    assert abs(z_scores(ask(model, 200, 400, **options), exact)[1]) < 4
+    monkeypatch.setattr("analyzer.relaxation.modes", lambda *_: np.zeros(0))
+    assert abs(z_scores(ask(model, 200, 400, **options), exact)[1]) > 4
+
+
+def test_a_total_that_the_start_of_a_run_fixes_is_remembered(ask):
+    model = "A => B; A\nA => ; k*A\nB => C; B\nC => B; C\nA = 100; B = 0; C = 0; k = 0.02"
+    options = {"of": "B", "burn_in": 50}
+    moved = ask(model, 100, 1000, set="k=0.025", **options)
+    assert abs(z_scores(moved, 50 / 1.025)[0]) < 4 < abs(z_scores(moved, 50 / 1.02)[0])
+    slope = ask(model, 100, 1000, wrt="k", method="tf", **options)[1:]
+    assert abs(z_scores(slope, -50 / 1.02**2)[0]) < 4

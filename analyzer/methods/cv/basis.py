@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.methods.cv.sample import Sample
 from analyzer.question import Question
+from analyzer.sample import Sample
 from analyzer.upstream import MOST_PAIRS
 from schemas.arrays import Floats
 from schemas.calculus import linear_forms

@@ -6,9 +6,9 @@ from analyzer.evaluator import Evaluator, scope_of
 from analyzer.methods.cv.basis import Basis
 from analyzer.methods.cv.galerkin import Moments, solve_backward, solve_poisson, with_shared
 from analyzer.methods.cv.rare import Channels, unseen_firings
-from analyzer.methods.cv.sample import Sample, sample_halves
 from analyzer.neighbours import generator
 from analyzer.question import Question
+from analyzer.sample import Sample, sample_halves
 from schemas.arrays import Floats
 from schemas.expression import symbol
 

@@ -41,7 +41,7 @@ def with_shared(windows: list[Moments]) -> list[Moments]:
     ]
 
 
-def _orthonormal(gram: Floats) -> Floats:
+def orthonormal(gram: Floats) -> Floats:
     """Columns that combine the functions into orthonormal ones."""
     size = np.sqrt(np.maximum(np.diag(gram), 1e-20))
     values, vectors = np.linalg.eigh(gram / np.outer(size, size))
@@ -53,7 +53,7 @@ def solve_poisson(moments: Moments) -> Floats:
     """For each term f, the coefficients of a g that leaves f + Lg uncorrelated with the basis."""
     mean = moments.basis[1:, :1]
     covariance, generator, terms = (m[1:] - mean * m[:1] for m in moments)
-    to_basis = _orthonormal(covariance[:, 1:])
+    to_basis = orthonormal(covariance[:, 1:])
     projected = to_basis.T @ generator[:, 1:] @ to_basis
     return np.asarray(-to_basis @ np.linalg.lstsq(projected, to_basis.T @ terms, rcond=1e-12)[0])
 
@@ -65,7 +65,7 @@ def solve_backward(
 
     Target k is at the end of `last_bin[k]`, or at time zero if that is negative.
     """
-    inverses = [(to_basis := _orthonormal(w.basis)) @ to_basis.T for w in windows]
+    inverses = [(to_basis := orthonormal(w.basis)) @ to_basis.T for w in windows]
     generators = np.array([inv @ w.generator for inv, w in zip(inverses, windows, strict=True)])
     size, terms = windows[0].terms.shape
     z = generators[window_of_bin] * widths[:, None, None]

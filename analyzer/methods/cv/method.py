@@ -8,11 +8,11 @@ import numpy as np
 from analyzer.cells import Pieces, by_time, pieces
 from analyzer.methods.base import Carry, DeclinedError, Method, require_constant_rates
 from analyzer.methods.cv.fit import Fit
-from analyzer.methods.cv.sample import first_half
 from analyzer.methods.cv.selection import Candidate, choose
 from analyzer.methods.tf import bounded
 from analyzer.pilot import largest_jumps
 from analyzer.question import Question
+from analyzer.sample import first_half
 from analyzer.statistics import t_quantile
 from analyzer.tally import Groups, Tally
 from analyzer.time_average import independent_units

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.evaluator import Evaluator
-from analyzer.methods.cv.sample import Sample
 from analyzer.question import Question
+from analyzer.sample import Sample
 from analyzer.upstream import upstream_of
 from schemas.arrays import Bools, Floats
 from schemas.errors import listing, log
