@@ -1,4 +1,4 @@
-"""Every timing in one run, as the tables of docs/benchmarks.md. It takes some 15 minutes.
+"""Every timing in one run, as the tables of docs/benchmarks.md. It takes some 20 minutes.
 
 ALLSTEPS_CORPUS=... python -m benchmarks [--plot docs/benchmarks.png]
 """
@@ -42,8 +42,10 @@ def plot(steps: list[dict[str, Any]], answers: list[dict[str, Any]]) -> Figure:
         (left, works, "Recording every step: times as fast as the fastest peer"),
         (right, ratios, "An answer: times as efficient as the fastest peer"),
     ):
-        bars = axes.barh(list(values), [value - 1 for value in values.values()], left=1)
-        axes.bar_label(bars, [tables.cell(float(f"{v:.2g}")) for v in values.values()], padding=3)
+        axes.barh(list(values), [value - 1 for value in values.values()], left=1)
+        for row, value in enumerate(values.values()):
+            text, place = tables.cell(float(f"{value:.2g}")), (max(value, 1), row)
+            axes.annotate(text, place, (3, 0), textcoords="offset points", va="center")
         axes.axvline(1, color="black", linewidth=0.8)
         axes.set(xscale="log", xlabel=label, xlim=(0.5, 5 * max(values.values())))
         axes.spines[["top", "right"]].set_visible(False)

@@ -2,12 +2,13 @@
 
 import re
 import shutil
+import statistics
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import allsteps
-from benchmarks.isolation import cpu_seconds
+from benchmarks.isolation import TRIES, cpu_seconds
 
 # Short enough for no step.
 _INSTANT = 1e-12
@@ -37,7 +38,8 @@ def stages(source: str, output: str, t_end: float, runs: int, layout: str) -> It
     # As many runs as choose the same kernel as the real recording.
     first, _ = record(model, "first", _INSTANT, min(runs, 16))
     fixed = min(record(model, "empty", _INSTANT, 1)[0] for _ in range(2))
-    spent, info = record(model, "whole", t_end, runs)
+    tries = [record(model, "whole", t_end, runs) for _ in range(TRIES)]
+    spent, info = statistics.median(seconds for seconds, _ in tries), tries[0][1]
     yield {
         "method": info["method"],
         "steps": info["steps"],
