@@ -2,8 +2,6 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
-import numpy as np
-
 from schemas.arrays import Floats
 from schemas.calculus import Linear, linear_forms
 from schemas.expression import ZERO, Expr, apply, names_in, number, substitute, symbol, total
@@ -22,10 +20,7 @@ def moves(network: Network, names: set[str]) -> Iterator[tuple[Expr, dict[Expr, 
 
 def reaction_effects(network: Network, weights: Mapping[str, float]) -> Floats:
     """What each reaction adds to a weighted sum of species."""
-    effects = np.zeros(len(network.model.reactions))
-    for name, weight in weights.items():
-        effects += weight * network.effect({network.index[name]: 1})[2:]
-    return effects
+    return network.effect({network.index[name]: w for name, w in weights.items()}, float)[2:]
 
 
 def difference(

@@ -33,7 +33,7 @@ def upstream_of(network: Network, expressions: Sequence[Expr]) -> Upstream:
             continue
         chosen.append(name)
         pairs += len(changing)
-        causes = names_in(*(network.propensities[j] for j in changing)) & species
+        causes = network.read_by(changing.tolist()) & species
         order += sorted(causes.difference(order), key=network.index.__getitem__)
     watched = names_in(*(e for event in network.model.events for e in event.expressions))
     return Upstream(chosen, complete and not watched & species)

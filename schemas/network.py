@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from schemas.arrays import Floats, Indices, Ints
+from schemas.arrays import Array, Floats, Indices, Ints
 from schemas.compiler import compile_program
 from schemas.expression import TIME, Expr, bind, names_in, number, symbol
 from schemas.machine import Program, evaluate
@@ -71,9 +71,9 @@ class Network:
         amounts = np.split(amount[order].astype(np.int64), cuts)
         return list(zip(np.split(reaction, cuts), amounts, strict=True))
 
-    def effect(self, weights: Mapping[int, int]) -> Ints:
+    def effect(self, weights: Mapping[int, float], dtype: type = np.int64) -> Array:
         """What each step adds to a weighted sum of species, indexed by its reaction code plus 2."""
-        change = np.zeros(2 + len(self.model.reactions), dtype=np.int64)
+        change: Array = np.zeros(2 + len(self.model.reactions), dtype)
         for species, weight in weights.items():
             reactions, amounts = self._changed_by[species]
             change[2 + reactions] += weight * amounts
@@ -109,7 +109,13 @@ class Network:
     @cached_property
     def driving(self) -> set[str]:
         """The values that some propensity depends on."""
-        return names_in(*self.propensities)
+        return self.read_by(range(len(self.model.reactions)))
+
+    def read_by(self, reactions: Iterable[int]) -> set[str]:
+        """The values that these reactions' propensities depend on."""
+        chosen = [self.model.reactions[j] for j in reactions]
+        names = names_in(*(r.law for r in chosen)).union(*(r.reactants for r in chosen))
+        return names & self.index.keys()
 
     @cached_property
     def program(self) -> Program:
