@@ -11,10 +11,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks import tables
+from benchmarks.isolation import isolated
 
 _TRIES = 5
 # Dimerization takes this many steps in a unit of time.
@@ -82,7 +84,14 @@ def startup() -> list[dict[str, Any]]:
 
 
 def size() -> list[dict[str, Any]]:
-    rows = []
+    # From a small process, since a child's peak memory starts at its parent's.
+    rows, stop = isolated(_sizes, limit=600)
+    if stop:
+        raise RuntimeError(stop)
+    return rows
+
+
+def _sizes() -> Iterator[dict[str, Any]]:
     for many in (False, True):
         for steps in (1e8, 1e9):
             runs = int(steps / 1000) if many else 1
@@ -96,12 +105,11 @@ def size() -> list[dict[str, Any]]:
             finally:
                 shutil.rmtree(folder)
             row = {"steps": f"{steps:.0e}".replace("+0", ""), "runs": f"{runs:,}"}
-            rows.append(
+            yield (
                 row
                 | {"record, CPU s": record.cpu, "its peak MiB": record.mib}
                 | {"analyze, CPU s": analyze.cpu, "peak MiB": analyze.mib}
             )
-    return rows
 
 
 if __name__ == "__main__":

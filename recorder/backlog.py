@@ -106,7 +106,9 @@ class Backlog:
         fits = _MOST_VALUES // (1 + len(method.network.names) + len(method.initial_memory))
         most = min(fills, fits, _MOST_RUNS, _GROWTH * done)
         share = math.ceil((len(self._ready()) + self.requested - self._next) / idle)
-        return max(1, min(share, method.lanes * max(1, int(most / method.lanes))))
+        # Runs that are nearly over would leave a shard almost empty.
+        ending = bool((self._waiting.time > self._t_end / 2).any())
+        return max(1, min(share, method.lanes * (max(1, int(most / method.lanes)) + ending)))
 
     def _start_batch(self, size: int) -> None:
         stop = min(self._next + size, self.requested)

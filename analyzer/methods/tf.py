@@ -14,6 +14,7 @@ from analyzer.tally import Tally
 from schemas.arrays import Array, Floats, Ints
 from schemas.calculus import linear_forms
 from schemas.jit import kernel
+from schemas.machine import copy
 from schemas.network import Changes
 from schemas.steps import Steps
 
@@ -97,7 +98,10 @@ class TrajectoryFollowing(Method):
             steps.segments.start[:: question.evaluator.most_rows // 4].tolist()
         ):
             cut = pieces(part, question.times)
-            states = np.ascontiguousarray(part.values_at(cut.first).T) - centre
+            states = np.zeros((len(cut.first), len(centre)))
+            # The kernel carries the state on where one piece of a segment follows another.
+            follows = np.diff(cut.segment, prepend=-1) == 0
+            states[~follows] = part.values_at(cut.first[~follows]).T - centre
             powers, lengths = np.zeros((2, *states.shape)), np.empty(len(states))
             since = np.empty(len(centre))
             weights = by_time(part, cut)
@@ -129,6 +133,8 @@ def _integrate_counts(
     for p in range(len(states)):
         state, plain, squared = states[p], powers[0, p], powers[1, p]
         fired, stays = reaction[cut.first[p] : cut.last[p]], weights.row[cut.first[p] + 1 :]
+        if p and cut.segment[p] == cut.segment[p - 1]:
+            copy(states[p - 1], state, len(state))
         clock = weights.first[p]
         for s in range(len(state)):
             since[s] = 0
