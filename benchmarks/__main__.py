@@ -1,4 +1,4 @@
-"""Every timing in one run, as the tables of docs/benchmarks.md. It takes some 20 minutes.
+"""Every timing in one run, as the tables of docs/benchmarks.md. It takes some 18 minutes.
 
 ALLSTEPS_CORPUS=... python -m benchmarks [--plot docs/benchmarks.png]
 """

@@ -34,7 +34,7 @@ from schemas.network import Network
 from schemas.parallel import local_map
 
 _CHUNK_ROWS = 1 << 16
-_CHUNK_BYTES = 1 << 22  # of all columns together
+_CHUNK_BYTES = 1 << 24  # of all columns together
 _TASK_ROWS, _MOST_CHUNKS_PER_TASK = 1 << 18, 16
 _STATE_CHUNK_VALUES = 1 << 12
 _MOST_SEPARATE_COLUMNS = 128
@@ -113,10 +113,8 @@ class ShardWriter:
                     # Or HDF5 puts part of the header last, and a truncated file is past salvage.
                     file.flush()
                     for rows in self._write_steps(file, sink, source, workers):
-                        sink.check()
-                        sink.start_syncing()
                         on_rows(rows)
-                sink.check()
+                sink.drain()
                 os.fsync(stream.fileno())
         except BaseException:
             with suppress(OSError):
@@ -187,6 +185,9 @@ class ShardWriter:
         datasets = {column.name: column.create(file) for column in columns}
         starts = range(0, total, rows * min(_TASK_ROWS // rows, _MOST_CHUNKS_PER_TASK))
 
+        # Compact rows are only copied, which is slower from one core to another.
+        workers = workers if self.settings.layout == "full" else 1
+
         def encoded(low: int) -> Iterable[_Chunk]:
             chunks = self._encode(source, columns, low, min(total, low + starts.step))
             # One worker stores each chunk while it is still in cache.
@@ -194,8 +195,7 @@ class ShardWriter:
 
         for low, chunks in zip(starts, local_map(encoded, starts, workers), strict=True):
             for name, position, data in chunks:
-                with sink.deferring(data):
-                    datasets[name].id.write_direct_chunk(position, data)
+                sink.store(datasets[name], position, data)
             yield min(total - low, starts.step)
 
     def _step_columns(self, total: int, rows: int) -> list[_Column]:

@@ -1,72 +1,103 @@
 """The file object that HDF5 writes through."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from schemas.arrays import Array
 
+_WRITE_BYTES = 1 << 18
 _SYNC_BYTES = 1 << 23
 
 
 class Sink:
-    """A file that hides write errors from HDF5, which cannot close a file cleanly after one."""
+    """Notes what HDF5 writes, and writes it later.
+
+    That keeps the system calls few, and outside the lock on HDF5 that all threads share. It also
+    hides write errors from HDF5, which cannot close a file cleanly after one.
+    """
 
     def __init__(self, stream: Any) -> None:
         self._stream = stream
         self._error: OSError | None = None
-        self._syncing = 0
-        self._deferred: Array | None = None
-        self._deferred_at: int | None = None
-        self.seek, self.tell, self.flush = stream.seek, stream.tell, stream.flush
-        self.read, self.readinto = stream.read, stream.readinto
+        self._position = self._size = self._syncing = self._waiting = 0
+        # Where each stretch of adjacent pieces begins and ends, and the pieces.
+        self._stretches: list[tuple[int, int, list[Any]]] = []
+        self._chunk: Array = np.empty(0, np.uint8)
 
-    @contextmanager
-    def deferring(self, chunk: Array) -> Iterator[None]:
-        """Write this chunk once HDF5 has placed it, outside the lock that all threads share."""
-        self._deferred, self._deferred_at = chunk, None
-        yield
-        self._deferred = None
-        if self._deferred_at is not None:
-            self.seek(self._deferred_at)
-            self.write(chunk)
+    def store(self, dataset: Any, position: tuple[int, ...], chunk: Array) -> None:
+        """Put a chunk, which must not change afterwards, into a dataset of this file."""
+        self._chunk = chunk
+        dataset.id.write_direct_chunk(position, chunk)
+        if self._waiting >= _WRITE_BYTES:
+            self.drain()
+            self._start_syncing()
 
-    def write(self, data: Any) -> None:
-        rest, chunk = memoryview(data), self._deferred
-        if (
-            chunk is not None
-            and len(rest) == len(chunk)
-            and np.shares_memory(np.asarray(rest), chunk)
-        ):
-            self._deferred_at = self.tell()
-            return
+    def drain(self) -> None:
+        """Write all that waits, and raise any error that was hidden."""
+        self._write_out()
+        if self._error:
+            raise self._error
+
+    def _write_out(self) -> None:
+        stretches, self._stretches, self._waiting = self._stretches, [], 0
         try:
-            while rest and not self._error:
-                rest = rest[self._stream.write(rest) :]
+            for start, _, pieces in () if self._error else stretches:
+                self._stream.seek(start)
+                rest = memoryview(b"".join(pieces) if len(pieces) > 1 else pieces[0])
+                while rest:
+                    rest = rest[self._stream.write(rest) :]
         except OSError as error:
             self._error = error
 
+    def _start_syncing(self) -> None:
+        """Have the disk take what is written so far, so that the final fsync waits for little."""
+        if (length := self._size - self._syncing) > _SYNC_BYTES and hasattr(os, "posix_fadvise"):
+            # On pages that are not yet on disk, Linux starts the write and keeps them cached.
+            with suppress(OSError):
+                descriptor = self._stream.fileno()
+                os.posix_fadvise(descriptor, self._syncing, length, os.POSIX_FADV_DONTNEED)
+            self._syncing = self._size
+
+    # What h5py calls.
+
+    def write(self, data: Any) -> None:
+        view, start = np.frombuffer(data, np.uint8), self._position
+        # HDF5 reuses its own buffers, so only our chunk may be kept without a copy.
+        ours = len(view) == len(self._chunk) and np.may_share_memory(view, self._chunk)
+        pieces: list[Any] = []
+        if len(view) < _WRITE_BYTES and self._stretches and self._stretches[-1][1] == start:
+            start, _, pieces = self._stretches.pop()
+        pieces.append(self._chunk if ours else view.tobytes())
+        self._position += len(view)
+        self._stretches.append((start, self._position, pieces))
+        self._size, self._waiting = max(self._size, self._position), self._waiting + len(view)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> None:
+        self._position = offset + (0, self._position, self._size)[whence]
+
+    def tell(self) -> int:
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        self._write_out()
+        self._stream.seek(self._position)
+        self._position += (count := int(self._stream.readinto(buffer)))
+        return count
+
+    def read(self, size: int) -> bytes:
+        buffer = bytearray(size)
+        return bytes(buffer[: self.readinto(buffer)])
+
     def truncate(self, size: int) -> None:
+        self._write_out()
+        self._size = size
         try:
             self._stream.truncate(size)
         except OSError as error:
             self._error = self._error or error
 
-    def start_syncing(self) -> None:
-        """Have the disk take what is written so far, so that the final fsync waits for little."""
-        written = self._stream.tell()
-        if written > self._syncing + _SYNC_BYTES and hasattr(os, "posix_fadvise"):
-            # On pages that are not yet on disk, Linux starts the write and keeps them cached.
-            length = written - self._syncing
-            with suppress(OSError):
-                os.posix_fadvise(
-                    self._stream.fileno(), self._syncing, length, os.POSIX_FADV_DONTNEED
-                )
-            self._syncing = written
-
-    def check(self) -> None:
-        if self._error:
-            raise self._error
+    def flush(self) -> None:
+        """Nothing is durable before the caller's `drain` and fsync."""

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator
-from functools import cached_property
 
 import numpy as np
 
 from schemas.archive.format import CONTINUES, Segments
 from schemas.arrays import Array, Floats, Ints
 from schemas.jit import kernel
+from schemas.lazy import lazy
 from schemas.machine import copy
 from schemas.network import Changes, Network
 
@@ -86,7 +86,7 @@ class Steps:
     def per_row(self, per_segment: Array) -> Array:
         return np.repeat(per_segment, self.segments.stop - self.segments.start, axis=-1)
 
-    @cached_property
+    @lazy
     def time(self) -> Floats:
         """When each stay began. The sum is the recorder's own, so the bits are too."""
         time = np.empty(len(self))
@@ -121,17 +121,17 @@ class Steps:
         _sample(self.reaction, self.network.changes, self.segments.start, segment, rows, values)
         return values.T
 
-    @cached_property
+    @lazy
     def state(self) -> Ints:
         """A row for each step."""
         return self.values()[: len(self.network.model.species)].astype(np.int64).T
 
-    @cached_property
+    @lazy
     def propensity(self) -> Floats:
         """A row for each step, as its stay began."""
         return self.network.propensities_at(self.values(), self.time).T
 
-    @cached_property
+    @lazy
     def uniform(self) -> Floats:
         if "propensity" in self.__dict__:
             return self.uniform_from(self.propensity.sum(axis=1))
