@@ -219,23 +219,28 @@ class Recording:
                 running[future] = cursors
                 future.add_done_callback(finished.put)
 
+        # The runs whose latest steps are not yet in the archive.
+        unsaved: set[int] = set()
         try:
             hand_out()
             while running:
                 future = finished.get()
                 given, outcome = running.pop(future), future.result()
+                unsaved.update(outcome.unfinished.run.tolist())
                 backlog.give_back(given, outcome)
                 # First, so that the worker does not wait for the manifest to reach the disk.
                 hand_out()
                 self._keep(outcome, backlog.settled)
+                unsaved.clear()
                 on_progress(backlog.runs_done / backlog.requested)
                 self._check_space()
         finally:
-            # On any interruption, keep what the other workers have done.
+            # On any interruption, keep what the workers have done, unless it would leave a gap.
             self._worker.stop.set()
             for future in wait(running, _PARTING_SECONDS).done:
-                with suppress(Exception):
-                    self._keep(future.result())
+                if unsaved.isdisjoint(running[future].run.tolist()):
+                    with suppress(Exception):
+                        self._keep(future.result())
             self._worker.stop.clear()
 
     def _keep(self, outcome: Outcome, settled: int | None = None) -> None:

@@ -84,6 +84,25 @@ def test_a_failure_at_any_write_is_survived(tmp_path, reference, name, error):
     assert number > 10
 
 
+@pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
+def test_a_stretch_is_not_kept_without_the_one_before_it(tmp_path, small_shards, error):
+    options, commit, calls = (
+        {"t_end": 20_000, "runs": 1, "layout": "compact"},
+        Store.commit,
+        count(),
+    )
+
+    def fail_once(*arguments):
+        if next(calls) == 1:
+            raise error
+        commit(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises((AllstepsError, KeyboardInterrupt)):
+        patch.setattr(Store, "commit", fail_once)
+        record(tmp_path / "cut", **options)
+    assert_same_steps(record(tmp_path / "cut", **options), record(tmp_path / "whole", **options))
+
+
 @POSIX
 @FORMS
 def test_a_write_that_the_system_refuses_is_survived(tmp_path, reference, name):
