@@ -86,6 +86,11 @@ class Question:
         return upstream_of(self.network, self.expressions)
 
     @cached_property
+    def causes(self) -> list[list[str]]:
+        """For each observable, the species upstream of it alone."""
+        return [upstream_of(self.network, [e]).species for e in self.expressions]
+
+    @cached_property
     def initial(self) -> Floats:
         """The observables in the initial state."""
         evaluator = Evaluator(self.network, self.expressions, range(len(self.network.names)))

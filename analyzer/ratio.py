@@ -69,7 +69,7 @@ class Ratio(Collector):
         for name, tally in accumulator.tallies.items():
             found = time_average(ratio, tally.sums)
             found = bound_the_unseen(found, np.maximum(found.units, self.context.runs), False)
-            found = found.noting(~np.isfinite(found.value), "undefined for these runs")
+            found = found.noting_undefined()
             yield {"method": "tf", "observable": name, "statistic": self.statistic} | found.row(0)
 
 

@@ -7,7 +7,7 @@ from analyzer.methods.cv.galerkin import orthonormal
 from analyzer.neighbours import generator
 from analyzer.pilot import correlation_times
 from analyzer.question import Question
-from analyzer.sample import sample_halves
+from analyzer.sample import Sample, sample_halves
 from schemas.arrays import Array
 from schemas.errors import log
 from schemas.expression import symbol
@@ -28,7 +28,7 @@ def modes(question: Question, species: list[str]) -> Array:
     both = [*counts, *generator(network, counts)]
     evaluator = Evaluator(network, both, scope_of(network, both))
     samples = sample_halves(question, evaluator, question.times[[0, -1]])
-    states, _, weight = map(np.hstack, zip(*samples, strict=True))
+    states, _, weight = Sample.join(samples)
     table = np.nan_to_num(evaluator.on(states), posinf=0, neginf=0)
     # About one of the states first, so that a constant count leaves no rounding behind.
     table -= table[:, :1]

@@ -22,6 +22,10 @@ class Sample(NamedTuple):
     window: Ints
     weight: Floats  # the time spent there
 
+    @staticmethod
+    def join(parts: "list[Sample]") -> "Sample":
+        return Sample._make(map(np.hstack, zip(*parts, strict=True)))
+
 
 def first_half(runs: int) -> int:
     """How many runs the first half has. A single run is halved in time instead."""

@@ -40,6 +40,18 @@ class Estimates(NamedTuple):
         joined = np.where(self.note == "", text, self.note + "; " + text)
         return self._replace(note=np.where(mask, joined, self.note))
 
+    def noting_undefined(self) -> Estimates:
+        """Where there is no number, and no reason yet."""
+        return self.noting(~np.isfinite(self.value) & (self.note == ""), "undefined for these runs")
+
+    def with_errors(
+        self, stderr: Floats, low: Floats, high: Floats, probability: Bools | bool
+    ) -> Estimates:
+        """The interval of a probability stays from 0 to 1."""
+        low = np.where(probability, np.maximum(low, 0), low)
+        high = np.where(probability, np.minimum(high, 1), high)
+        return self._replace(stderr=stderr, low=low, high=high)
+
     @property
     def still(self) -> Bools:
         """Where all the units agree."""
@@ -147,11 +159,7 @@ def bound_the_unseen(
     # Beside a huge value, a real spread is as small as rounding.
     still = found.still & (found.high - found.low <= 2 * reach)
     low, high = found.value - reach, found.value + reach
-    bounded = found._replace(
-        stderr=reach / -np.log(1 - _UPPER),
-        low=np.where(probability, np.maximum(low, 0), low),
-        high=np.where(probability, np.minimum(high, 1), high),
-    )
+    bounded = found.with_errors(reach / -np.log(1 - _UPPER), low, high, probability)
     never = still & probability & (found.value == 0)
     bounded = bounded.noting(never, f"{NEVER_SEEN}: the interval is a bound")
     return found.where(still, bounded.noting(~never, NO_VARIATION))
@@ -160,11 +168,7 @@ def bound_the_unseen(
 def widened(found: Estimates, reach: Floats | float, probability: Bools | bool) -> Estimates:
     """With a further error of this size, whose interval is twice as long on either side."""
     low, high = found.low - 2 * reach, found.high + 2 * reach
-    wider = found._replace(
-        stderr=np.hypot(found.stderr, reach),
-        low=np.where(probability, np.maximum(low, 0), low),
-        high=np.where(probability, np.minimum(high, 1), high),
-    )
+    wider = found.with_errors(np.hypot(found.stderr, reach), low, high, probability)
     return found.where(~found.still, wider)
 
 

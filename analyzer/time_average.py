@@ -88,11 +88,12 @@ def _between_cells(statistic: Statistic, sums: Floats) -> Floats:
 def mixes_slowly(statistic: Statistic, sums: Floats, edges: Floats) -> Bools:
     """Whether runs differ in the same way all through a window that no long burn-in precedes."""
     runs, cells, _ = sums.shape
+    if cells != _CELLS or edges[0] >= 3 * (edges[-1] - edges[0]):
+        return np.zeros(statistic(sums[:0, 0]).shape[-1], bool)
     alike = _between_cells(statistic, sums) * cells / (cells - 1)
     beyond_chance = alike * np.sqrt(runs * (cells - 1)) > 4
-    early = edges[0] < 3 * (edges[-1] - edges[0])
     varies = ~time_average(statistic, sums).still
-    return np.asarray((alike > _ALIKE) & beyond_chance & varies & early & (cells == _CELLS))
+    return np.asarray((alike > _ALIKE) & beyond_chance & varies)
 
 
 def drifting(statistic: Statistic, sums: Floats) -> Bools:

@@ -16,7 +16,7 @@ import h5py
 import numba
 import numpy as np
 
-from recorder.sink import Sink
+from recorder.sink import Chunk, Sink
 from schemas.archive.catalog import StepSource, read_steps
 from schemas.archive.chunks import Filters, encode
 from schemas.archive.format import (
@@ -40,8 +40,6 @@ _STATE_CHUNK_VALUES = 1 << 12
 _MOST_SEPARATE_COLUMNS = 128
 _PLAIN, _GZIP, _SHUFFLED = Filters(), Filters(gzip=True), Filters(shuffle=True, gzip=True)
 
-_Chunk = tuple[str, tuple[int, ...], Array]  # dataset, position, stored bytes
-
 
 class _Column(NamedTuple):
     name: str
@@ -63,7 +61,7 @@ class _Column(NamedTuple):
             fletcher32=True,
         )
 
-    def chunks(self, values: Array, first_row: int) -> Iterator[_Chunk]:
+    def chunks(self, values: Array, first_row: int) -> Iterator[Chunk]:
         """Encode `values`, whose first row starts a chunk."""
         rows, size = self.chunk[0], math.prod(self.chunk)
         for low in range(0, len(values) if values.size else 0, rows):
@@ -83,7 +81,7 @@ class ShardWriter:
         self.network, self.settings = network, settings
 
     @cached_property
-    def _texts(self) -> tuple[str, list[tuple[_Column, list[_Chunk]]]]:
+    def _texts(self) -> tuple[str, list[tuple[_Column, list[Chunk]]]]:
         """The model's digest, and the model and its source ready to store."""
         model = self.network.model
         texts = {"model": model_to_json(model), "source": model.source.encode(errors="replace")}
@@ -107,9 +105,9 @@ class ShardWriter:
             with path.open("x+b", buffering=0) as stream:
                 # This version of the file format checksums its own structures.
                 with h5py.File(sink := Sink(stream), "w", libver=("v110", "v110")) as file:
-                    self._write_header(file, runs)
-                    self._write_segments(file, source)
-                    self._write_cursors(file, unfinished)
+                    self._write_header(file, sink, runs)
+                    self._write_segments(file, sink, source)
+                    self._write_cursors(file, sink, unfinished)
                     # Or HDF5 puts part of the header last, and a truncated file is past salvage.
                     file.flush()
                     for rows in self._write_steps(file, sink, source, workers):
@@ -132,7 +130,7 @@ class ShardWriter:
         size = row_bytes(self.network.model, self.settings.layout)
         return max(1, min(_CHUNK_ROWS, _CHUNK_BYTES // size))
 
-    def _write_header(self, file: Any, runs: int) -> None:
+    def _write_header(self, file: Any, sink: Sink, runs: int) -> None:
         digest, texts = self._texts
         # Fixed-length strings, because HDF5 keeps the others where it has no checksums.
         file.attrs["format"] = np.bytes_(FORMAT)
@@ -144,9 +142,9 @@ class ShardWriter:
         if self.settings.seed is not None:
             file.attrs["seed"] = np.uint64(self.settings.seed)
         for column, chunks in texts:
-            _store({column.name: column.create(file)}, chunks)
+            sink.store({column.name: column.create(file)}, chunks)
 
-    def _write_segments(self, file: Any, source: StepSource) -> None:
+    def _write_segments(self, file: Any, sink: Sink, source: StepSource) -> None:
         count, species = len(source.bounds) - 1, len(self.network.model.species)
         width = len(self.network.names)
         rows = min(count, max(1, _STATE_CHUNK_VALUES // max(1, width)))
@@ -165,14 +163,14 @@ class ShardWriter:
             )
             arrays = (*part[:-1], part.values[:, :species], part.values[:, species:])
             for column, values in zip(columns, arrays, strict=True):
-                _store(datasets, column.chunks(values, low))
+                sink.store(datasets, column.chunks(values, low))
 
-    def _write_cursors(self, file: Any, cursors: Cursors | None) -> None:
+    def _write_cursors(self, file: Any, sink: Sink, cursors: Cursors | None) -> None:
         if cursors is None or not len(cursors.run):
             return
         for name, values in zip(Cursors._fields, cursors, strict=True):
             column = _Column(f"unfinished/{name}", values.dtype, values.shape, values.shape, _GZIP)
-            _store({column.name: column.create(file)}, column.chunks(values, 0))
+            sink.store({column.name: column.create(file)}, column.chunks(values, 0))
 
     def _write_steps(
         self, file: Any, sink: Sink, source: StepSource, workers: int
@@ -188,14 +186,13 @@ class ShardWriter:
         # Compact rows are only copied, which is slower from one core to another.
         workers = workers if self.settings.layout == "full" else 1
 
-        def encoded(low: int) -> Iterable[_Chunk]:
+        def encoded(low: int) -> Iterable[Chunk]:
             chunks = self._encode(source, columns, low, min(total, low + starts.step))
             # One worker stores each chunk while it is still in cache.
             return chunks if workers == 1 else list(chunks)
 
         for low, chunks in zip(starts, local_map(encoded, starts, workers), strict=True):
-            for name, position, data in chunks:
-                sink.store(datasets[name], position, data)
+            sink.store(datasets, chunks)
             yield min(total - low, starts.step)
 
     def _step_columns(self, total: int, rows: int) -> list[_Column]:
@@ -223,7 +220,7 @@ class ShardWriter:
 
     def _encode(
         self, source: StepSource, columns: list[_Column], low: int, high: int
-    ) -> Iterator[_Chunk]:
+    ) -> Iterator[Chunk]:
         if self.settings.layout == "compact":
             for column, values in zip(columns, source.rows(low, high), strict=True):
                 yield from column.chunks(values, low)
@@ -237,11 +234,6 @@ class ShardWriter:
         for row, piece in zip(starts, pieces, strict=False):
             for column in columns:
                 yield from column.chunks(getattr(piece, column.name.removeprefix("steps/")), row)
-
-
-def _store(datasets: dict[str, Any], chunks: Iterable[_Chunk]) -> None:
-    for name, position, data in chunks:
-        datasets[name].id.write_direct_chunk(position, data)
 
 
 @cache

@@ -1,6 +1,7 @@
 """The file object that HDF5 writes through."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -10,6 +11,8 @@ from schemas.arrays import Array
 
 _WRITE_BYTES = 1 << 18
 _SYNC_BYTES = 1 << 23
+
+Chunk = tuple[str, tuple[int, ...], Array]  # dataset, position, stored bytes
 
 
 class Sink:
@@ -27,13 +30,14 @@ class Sink:
         self._stretches: list[tuple[int, int, list[Any]]] = []
         self._chunk: Array = np.empty(0, np.uint8)
 
-    def store(self, dataset: Any, position: tuple[int, ...], chunk: Array) -> None:
-        """Put a chunk, which must not change afterwards, into a dataset of this file."""
-        self._chunk = chunk
-        dataset.id.write_direct_chunk(position, chunk)
-        if self._waiting >= _WRITE_BYTES:
-            self.drain()
-            self._start_syncing()
+    def store(self, datasets: dict[str, Any], chunks: Iterable[Chunk]) -> None:
+        """Put chunks, which must not change afterwards, into datasets of this file."""
+        for name, position, chunk in chunks:
+            self._chunk = chunk
+            datasets[name].id.write_direct_chunk(position, chunk)
+            if self._waiting >= _WRITE_BYTES:
+                self.drain()
+                self._start_syncing()
 
     def drain(self) -> None:
         """Write all that waits, and raise any error that was hidden."""

@@ -31,7 +31,6 @@ from schemas.steps import Steps
 _WHAT_IF = "--set"
 # Of a complex-step derivative, which has no cancellation and so can be as small as this.
 _STEP = 1e-40
-_UNDEFINED = "undefined for these runs"
 _TOO_RARE = "the reactions that it acts on fired too seldom: record more runs"
 
 
@@ -154,7 +153,7 @@ class Moments(ByMethod):
         found = exactly(found, question.certain)
         unsigned = (question.counts | (stat in ("var", "sd"))) & (found.value >= 0)
         found = found._replace(low=np.where(unsigned, np.maximum(found.low, 0), found.low))
-        return found.noting(~np.isfinite(found.value) & (found.note == ""), _UNDEFINED)
+        return found.noting_undefined()
 
     def _spread(self, stat: str, sums: Floats, mean: Estimates) -> Estimates:
         question, noise = self.question, np.nan_to_num(mean.stderr**2)
@@ -186,7 +185,7 @@ class Moments(ByMethod):
         blank = np.full_like(found.value, np.nan)
         blind = found._replace(stderr=blank, low=blank, high=blank)
         found = found.where(unknown, blind.noting(True, "no variation seen, so no error bar"))
-        found = found.noting(~np.isfinite(found.value) & (found.note == ""), _UNDEFINED)
+        found = found.noting_undefined()
         drifts = self.steady and drifting(statistic, both)
         return doubts._replace(drifts=doubts.drifts | drifts).noted_on(found)
 

@@ -13,7 +13,7 @@ import numpy as np
 from analyzer.cells import by_time, instants, pieces
 from analyzer.evaluator import Evaluator
 from analyzer.methods.base import Carry, DeclinedError, Method, Visits
-from analyzer.methods.tf import bounded, dwell_in
+from analyzer.methods.tf import bounded, dwell_in, time_spent
 from analyzer.neighbours import weighted
 from analyzer.tally import Tally
 from schemas.arrays import Bools, Floats, Ints
@@ -83,8 +83,7 @@ class PathWeights(Method):
         self.width += 2
 
     def _add_firings(self, tally: Tally, steps: Steps) -> None:
-        cut = pieces(steps, self._edges)
-        tally.add(*dwell_in(steps, cut, by_time(steps, cut), self._powers), at=self.width - 2)
+        tally.add(*time_spent(steps, self._edges, self._powers), at=self.width - 2)
 
     def _firings(self, tally: Tally) -> tuple[Floats, Floats]:
         """For the window or each time: their effective number, and the size of one."""

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from analyzer.cells import by_time, pieces
 from analyzer.evaluator import Evaluator
 from analyzer.methods.base import Carry, DeclinedError, require_constant_rates
 from analyzer.methods.likelihood import FEWEST_FIRINGS, PathWeights, require_only_rates
-from analyzer.methods.tf import dwell_in
+from analyzer.methods.tf import time_spent
 from analyzer.question import Question
 from analyzer.tally import Tally
 from schemas.arrays import Array, Bools, Floats
@@ -60,9 +59,7 @@ class Reweighted(PathWeights):
                 tally.add(*self._visit(part, start, slope))
                 squared = self._visit(part, 2 * start, 2 * slope)
                 tally.add(*squared._replace(table=squared.table[:1]), at=self._terms)
-                cut = pieces(part, self._cells)
-                spreading = dwell_in(part, cut, by_time(part, cut), self._spreading)
-                tally.add(*spreading, at=self._terms + 1)
+                tally.add(*time_spent(part, self._cells, self._spreading), at=self._terms + 1)
                 self._add_firings(tally, part)
 
     def too_rare(self, tally: Tally) -> Bools:

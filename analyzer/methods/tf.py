@@ -46,6 +46,12 @@ def dwell_in(steps: Steps, cut: Pieces, weights: Weights, evaluator: Evaluator) 
     return Visits(run[piece], cut.cell[piece], weight, evaluator.on(numbered.states), state)
 
 
+def time_spent(steps: Steps, edges: Floats, evaluator: Evaluator) -> Visits:
+    """The real states between these edges, each weighted by its time there."""
+    cut = pieces(steps, edges)
+    return dwell_in(steps, cut, by_time(steps, cut), evaluator)
+
+
 class TrajectoryFollowing(Method):
     name = "tf"
 
@@ -57,8 +63,7 @@ class TrajectoryFollowing(Method):
         question = self.question
         for part in bounded(steps, question.evaluator, question.cells):
             if question.steady:
-                cut = pieces(part, question.times)
-                yield dwell_in(part, cut, by_time(part, cut), question.evaluator)
+                yield time_spent(part, question.times, question.evaluator)
             else:
                 yield look(part, question.times, question.evaluator)
 

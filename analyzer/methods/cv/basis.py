@@ -43,8 +43,7 @@ class Basis:
         self._species, self._pairs = set(species), 0
         self.functions: list[Expr] = []
         self.levels: list[Level] = []
-        states = np.hstack([s.states for s in samples])
-        weight = np.concatenate([s.weight for s in samples])
+        states, _, weight = Sample.join(samples)
         seen = {name: states[scope.index(network.index[name])] for name in species}
 
         driving = network.driving

@@ -16,7 +16,7 @@ from analyzer.sample import first_half
 from analyzer.statistics import t_quantile
 from analyzer.tally import Groups, Tally
 from analyzer.time_average import independent_units
-from analyzer.upstream import can_be_steady, upstream_of
+from analyzer.upstream import can_be_steady
 from schemas.archive.format import CONTINUES
 from schemas.arrays import Bools, Floats
 from schemas.expression import names_in, uses_time
@@ -121,8 +121,7 @@ class ControlVariates(Method):
             return super().unsettled(tally)
         used = [names_in(g) for g, moves in zip(fit.basis, drifts, strict=True) if moves]
         moving = {name for names in used if len(names) == 1 for name in names}
-        causes = (upstream_of(question.network, [e]).species for e in question.expressions)
-        return np.array([not moving.isdisjoint(species) for species in causes])
+        return np.array([not moving.isdisjoint(species) for species in question.causes])
 
     def _cross_fitted(self, fit: Fit, martingales: Floats, groups: Groups) -> Floats:
         axis, middle = 0, first_half(groups.runs) * groups.size // groups.runs

@@ -10,7 +10,6 @@ import numpy as np
 from analyzer.evaluator import Evaluator
 from analyzer.question import Question
 from analyzer.sample import Sample
-from analyzer.upstream import upstream_of
 from schemas.arrays import Bools, Floats
 from schemas.errors import listing, log
 from schemas.expression import Expr
@@ -49,7 +48,8 @@ def unseen_firings(
             f"All the runs together hold about {expected[-1, novel[-1]].sum():.2g} firings of "
             f"{names}, so an error bar may miss what follows them. Record more runs."
         )
-    bearing = np.array([_bear_on(question, channels, e) for e in question.expressions])
+    among = np.array([np.isin(question.upstream.species, own) for own in question.causes])
+    bearing = among @ (channels.changes != 0)
     return np.asarray((np.minimum(expected, 1) * novel) @ bearing.T)
 
 
@@ -57,7 +57,7 @@ def _expected_firings(
     question: Question, rates: Evaluator, samples: list[Sample], edges: Floats
 ) -> Floats:
     """In all the runs, by reaction: in the whole steady window, or up to each time."""
-    states, window, weight = map(np.hstack, zip(*samples, strict=True))
+    states, window, weight = Sample.join(samples)
     table = np.nan_to_num(rates.on(states), posinf=0)
     time = np.maximum(np.bincount(window, weight, len(edges) - 1), 1e-300)
     means = np.array([np.bincount(window, row * weight, len(time)) / time for row in table])
@@ -74,8 +74,3 @@ def _lead_elsewhere(changes: Floats, expected: Floats) -> Bools:
     common = changes[:, expected >= _COMMON]
     beyond = changes - common @ np.linalg.lstsq(common, changes)[0]
     return np.asarray(rare & (np.abs(beyond).max(axis=0) > 1e-6))
-
-
-def _bear_on(question: Question, channels: Channels, expression: Expr) -> Bools:
-    own = upstream_of(question.network, [expression]).species
-    return np.asarray(channels.changes[np.isin(question.upstream.species, own)].any(axis=0))
