@@ -8,13 +8,13 @@ from allsteps.shadowing import check_not_shadowed
 check_not_shadowed()
 
 if TYPE_CHECKING:
-    from allsteps.analysis import analyze
-    from allsteps.archives import Archive, open_archive
-    from allsteps.imports import import_runs
-    from allsteps.models import Model, load_model
-    from allsteps.plotting import plot
-    from allsteps.recordings import record
-    from allsteps.upkeep import pack, verify
+    from allsteps.api.analysis import analyze
+    from allsteps.api.archives import Archive, open_archive
+    from allsteps.api.imports import import_runs
+    from allsteps.api.models import Model, load_model
+    from allsteps.api.plotting import plot
+    from allsteps.api.recordings import record
+    from allsteps.api.verify_and_pack import pack, verify
     from analyzer.block import Block
     from analyzer.collector import Collector, Context
     from analyzer.ratio import Ratio
@@ -23,20 +23,20 @@ if TYPE_CHECKING:
 # Each name is imported when first used, so that `allsteps --help` loads no numerical library.
 _HOMES = {
     "AllstepsError": "schemas.errors",
-    "Archive": "allsteps.archives",
+    "Archive": "allsteps.api.archives",
     "Block": "analyzer.block",
     "Collector": "analyzer.collector",
     "Context": "analyzer.collector",
-    "Model": "allsteps.models",
+    "Model": "allsteps.api.models",
     "Ratio": "analyzer.ratio",
-    "analyze": "allsteps.analysis",
-    "import_runs": "allsteps.imports",
-    "load_model": "allsteps.models",
-    "open_archive": "allsteps.archives",
-    "pack": "allsteps.upkeep",
-    "plot": "allsteps.plotting",
-    "record": "allsteps.recordings",
-    "verify": "allsteps.upkeep",
+    "analyze": "allsteps.api.analysis",
+    "import_runs": "allsteps.api.imports",
+    "load_model": "allsteps.api.models",
+    "open_archive": "allsteps.api.archives",
+    "pack": "allsteps.api.verify_and_pack",
+    "plot": "allsteps.api.plotting",
+    "record": "allsteps.api.recordings",
+    "verify": "allsteps.api.verify_and_pack",
 }
 
 __all__ = [

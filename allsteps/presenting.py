@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from allsteps import output
-from allsteps.analysis import analyze_groups, open_groups, query
-from allsteps.archives import retrying
-from allsteps.messages import messages_heard
-from allsteps.report import Analysis
-from allsteps.workers import progress_bar
+from allsteps.api.analysis import analyze_groups, open_groups, query
+from allsteps.api.archives import retrying
+from allsteps.api.workers import progress_bar
+from allsteps.output import files
+from allsteps.output.messages import messages_heard
+from allsteps.output.report import Analysis
 from schemas.errors import log
 from schemas.parallel import Pool
 
@@ -22,11 +22,11 @@ class Targets(NamedTuple):
 
     def check(self) -> None:
         if self.table:
-            output.check_table(self.table, output.EARLIER_RESULT)
+            files.check_table(self.table, files.EARLIER_RESULT)
         if self.plot:
-            output.check_plot(self.plot)
+            files.check_plot(self.plot)
         if self.report:
-            output.check_own(self.report, (".html", ".htm"), "report")
+            files.check_own(self.report, (".html", ".htm"), "report")
 
 
 def present(
@@ -47,14 +47,14 @@ def present(
     targets.check()
     analysis = retrying(analyze)
     # The table comes first, so that a failure to draw loses no estimate.
-    output.show(analysis.result, targets.form, targets.table)
+    files.show(analysis.result, targets.form, targets.table)
     if targets.report:
-        from allsteps.report import page
+        from allsteps.output.report import page
 
         page.write(targets.report, analysis, pool)
         log.info(f"Wrote {targets.report}.")
     if targets.plot:
-        from allsteps import plotting
+        from allsteps.api import plotting
 
         plotting.save(plotting.figure_of(analysis.result), targets.plot)
         log.info(f"Wrote {targets.plot}.")

@@ -7,9 +7,9 @@ import numpy as np
 
 from analyzer.evaluator import Evaluator
 from schemas.archive.format import END, EVENT
+from schemas.archive.steps import Steps
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError
-from schemas.steps import Steps
 
 COLUMNS = ("time", "dwell", "state", "propensity", "uniform", "reaction")
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from schemas.archive.format import END
+from schemas.archive.steps import Steps
 from schemas.arrays import Floats, Ints
-from schemas.jit import kernel
-from schemas.steps import Steps
+from schemas.kernels.jit import kernel
 
 
 class Pieces(NamedTuple):

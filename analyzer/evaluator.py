@@ -9,15 +9,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from analyzer.occupancy import Numbered, by_hash, in_small_box
+from schemas.archive.steps import MANY_COUNTS, Steps
 from schemas.arrays import Floats, Ints
-from schemas.calculus import Linear, linear_forms
-from schemas.compiler import compile_program
-from schemas.expression import TIME, Expr, bind, names_in, substitute, symbol, uses_time
-from schemas.ir import Native
-from schemas.machine import evaluate
-from schemas.native import call_address, compile_lanes
-from schemas.network import Network
-from schemas.steps import MANY_COUNTS, Steps
+from schemas.expressions.calculus import Linear, linear_forms
+from schemas.expressions.trees import TIME, Expr, bind, names_in, substitute, symbol, uses_time
+from schemas.kernels.compiler import compile_program
+from schemas.kernels.ir import Native
+from schemas.kernels.machine import evaluate
+from schemas.kernels.native import call_address, compile_lanes
+from schemas.model.network import Network
 
 T = TypeVar("T")
 

@@ -8,10 +8,10 @@ import numpy as np
 from analyzer.evaluator import Evaluator, scope_of
 from analyzer.occupancy import Numbered
 from schemas.archive.format import CONTINUES
+from schemas.archive.steps import Steps
 from schemas.arrays import Floats, Ints
-from schemas.expression import Expr, total
-from schemas.network import Network
-from schemas.steps import Steps
+from schemas.expressions.trees import Expr, total
+from schemas.model.network import Network
 
 _VALUES_AT_ONCE = 1 << 22
 

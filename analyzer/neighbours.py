@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from schemas.arrays import Floats
-from schemas.calculus import Linear, linear_forms
-from schemas.expression import ZERO, Expr, apply, names_in, number, substitute, symbol, total
-from schemas.network import Network
+from schemas.expressions.calculus import Linear, linear_forms
+from schemas.expressions.trees import ZERO, Expr, apply, names_in, number, substitute, symbol, total
+from schemas.model.network import Network
 
 
 def moves(network: Network, names: set[str]) -> Iterator[tuple[Expr, dict[Expr, Expr]]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from analyzer.cells import Pieces, Weights
 from schemas.arrays import Array, Floats, Ints
-from schemas.jit import inlined, kernel
+from schemas.kernels.jit import inlined, kernel
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 

@@ -12,9 +12,9 @@ from analyzer.statistics import ratio
 from analyzer.tally import Groups, Tally
 from analyzer.time_average import drifting, time_average, window_edges
 from schemas.arrays import Floats
-from schemas.calculus import linear_forms
 from schemas.errors import log
-from schemas.expression import ZERO, Expr, apply, names_in, substitute, symbol
+from schemas.expressions.calculus import linear_forms
+from schemas.expressions.trees import ZERO, Expr, apply, names_in, substitute, symbol
 
 _STEPS = 1 << 21
 _MOST_RUNS = 1024

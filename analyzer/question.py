@@ -16,11 +16,11 @@ from analyzer.options import Options
 from analyzer.runs import Runs
 from analyzer.upstream import Upstream, upstream_of
 from schemas.arrays import Array, Bools, Floats
-from schemas.calculus import is_condition, linear_forms
 from schemas.errors import AllstepsError, log
-from schemas.expression import ONE, Expr, bind, names_in, symbol, uses_time
-from schemas.model import Model
-from schemas.network import Network
+from schemas.expressions.calculus import is_condition, linear_forms
+from schemas.expressions.trees import ONE, Expr, bind, names_in, symbol, uses_time
+from schemas.model.network import Network
+from schemas.model.resolved import ResolvedModel
 
 _MOST_DEFAULT_SPECIES = 200
 _GLANCES = 4
@@ -28,7 +28,7 @@ _GLANCES = 4
 _RESOLUTION = 1e-12
 
 
-def observables(model: Model, texts: Sequence[str]) -> dict[str, Expr]:
+def observables(model: ResolvedModel, texts: Sequence[str]) -> dict[str, Expr]:
     """Each expression by its text. By default, the species and the model's own observables."""
     if texts:
         return {text: model.parse(text) for text in texts}

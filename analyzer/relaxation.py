@@ -10,7 +10,7 @@ from analyzer.question import Question
 from analyzer.sample import Sample, sample_halves
 from schemas.arrays import Array
 from schemas.errors import log
-from schemas.expression import symbol
+from schemas.expressions.trees import symbol
 
 # What is forgotten after this many correlation times is about exp(-10) of the effect.
 _MEMORY = 10

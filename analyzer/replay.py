@@ -13,9 +13,9 @@ from analyzer.block import Block
 from analyzer.collector import Collector
 from analyzer.evaluator import Evaluator
 from analyzer.runs import Runs
+from schemas.archive.steps import Steps
 from schemas.errors import AllstepsError
 from schemas.parallel import Pool
-from schemas.steps import Steps
 
 # Tasks depend on the runs alone, so the number of workers changes no bit of a result.
 _TASKS = 32

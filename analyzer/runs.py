@@ -11,9 +11,9 @@ import numpy as np
 from schemas.archive.catalog import Catalog
 from schemas.archive.format import END
 from schemas.archive.merging import check_distinct, differences
+from schemas.archive.steps import Steps
 from schemas.arrays import Ints
 from schemas.errors import AllstepsError, log
-from schemas.steps import Steps
 
 
 class Runs:

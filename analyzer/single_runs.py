@@ -11,9 +11,9 @@ from analyzer.options import Options
 from analyzer.question import Question
 from analyzer.runs import Runs
 from analyzer.tally import Groups, Tally
+from schemas.archive.steps import Steps
 from schemas.arrays import Floats
-from schemas.expression import Expr
-from schemas.steps import Steps
+from schemas.expressions.trees import Expr
 
 # A long run is reduced to this many stretches of time, which is more than a figure has pixels.
 STRETCHES = 2000

@@ -9,11 +9,11 @@ import numpy as np
 from analyzer.cells import Pieces, Weights
 from analyzer.evaluator import Evaluator
 from analyzer.occupancy import occupancy
+from schemas.archive.steps import Steps
 from schemas.arrays import Floats, Ints
-from schemas.jit import kernel, reordering
-from schemas.machine import Program, copy, execute_lanes, lane_registers
-from schemas.native import run_native
-from schemas.steps import Steps
+from schemas.kernels.jit import kernel, reordering
+from schemas.kernels.machine import Program, copy, execute_lanes, lane_registers
+from schemas.kernels.native import run_native
 
 _GROUPS = (64, 2048)
 _MOST_SUMS = 1 << 22

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from schemas.expression import Expr, names_in
-from schemas.network import Network
+from schemas.expressions.trees import Expr, names_in
+from schemas.model.network import Network
 
 MOST_SPECIES = 48
 # Pairs of a species and a reaction that changes it. Each is a few instructions at every step.

@@ -8,10 +8,10 @@ from typing import Any
 
 import allsteps
 from benchmarks import tables
-from recorder.methods.direct import LANES, Direct
-from recorder.methods.step_loop import StepLoop
-from schemas.ir import parse, target_machine
-from schemas.network import Network
+from recorder.simulators.direct.simulator import LANES, Direct
+from recorder.simulators.direct.step_loop import StepLoop
+from schemas.kernels.ir import parse, target_machine
+from schemas.model.network import Network
 
 _COUNTED = {
     "vector arithmetic": r"\bv?(?:add|sub|mul|div)pd\b",

@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 import allsteps
-from allsteps.analysis import query
+from allsteps.api.analysis import query
 from analyzer.analysis import answer
 from analyzer.runs import Runs
 from benchmarks import tables

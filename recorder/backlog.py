@@ -23,7 +23,7 @@ class Backlog:
         self._worker, self._t_end = worker, worker.settings.t_end
         self.requested = self.settled = base.settled if base else 0
         self.steps = base.steps if base else 0
-        self._waiting = worker.method.start(np.arange(0))
+        self._waiting = worker.simulator.start(np.arange(0))
         self._out: dict[int, Cursors] = {}  # by first run
         self._suspects: set[int] = set()
         self._batch_ends: list[int] = []
@@ -71,7 +71,7 @@ class Backlog:
         else:
             size = self._batch_size(idle)
             while len(self._ready()) < size and self._next < self.requested:
-                self._start_batch(max(size - len(self._ready()), self._worker.method.lanes))
+                self._start_batch(max(size - len(self._ready()), self._worker.simulator.lanes))
             chosen = self._ready()[:size]
         if not len(chosen):
             self._settle()
@@ -101,19 +101,19 @@ class Backlog:
 
     def _batch_size(self, idle: int) -> int:
         """Enough runs to fill most of a shard, but no more than a fair share of those left."""
-        method, done = self._worker.method, self.runs_done
+        simulator, done = self._worker.simulator, self.runs_done
         fills = 0.8 * self._worker.rows * done / max(self.steps, 1)
-        fits = _MOST_VALUES // (1 + len(method.network.names) + len(method.initial_memory))
+        fits = _MOST_VALUES // (1 + len(simulator.network.names) + len(simulator.initial_memory))
         most = min(fills, fits, _MOST_RUNS, _GROWTH * done)
         share = math.ceil((len(self._ready()) + self.requested - self._next) / idle)
         # Runs that are nearly over would leave a shard almost empty.
         ending = bool((self._waiting.time > self._t_end / 2).any())
-        return max(1, min(share, method.lanes * (max(1, int(most / method.lanes)) + ending)))
+        return max(1, min(share, simulator.lanes * (max(1, int(most / simulator.lanes)) + ending)))
 
     def _start_batch(self, size: int) -> None:
         stop = min(self._next + size, self.requested)
         fresh = np.setdiff1d(np.arange(self._next, stop), self._started, assume_unique=True)
-        self._waiting = Cursors.join([self._waiting, self._worker.method.start(fresh)])
+        self._waiting = Cursors.join([self._waiting, self._worker.simulator.start(fresh)])
         self._next = stop
         self._batch_ends.append(stop)
 

@@ -12,18 +12,18 @@ from pathlib import Path
 from queue import SimpleQueue
 
 from recorder.backlog import Backlog
-from recorder.faults import RunError
-from recorder.methods import choose_method
-from recorder.philox import MAX_RUNS
-from recorder.shard_writer import ShardWriter
-from recorder.store import Store, draft_in
+from recorder.simulators import choose_simulator
+from recorder.simulators.faults import RunError
+from recorder.simulators.philox import MAX_RUNS
 from recorder.worker import Outcome, Worker
+from recorder.writing.shard_writer import ShardWriter
+from recorder.writing.store import Store, draft_in
 from schemas.archive.catalog import Catalog
 from schemas.archive.format import LAYOUTS, Cursors, Settings, row_bytes
 from schemas.errors import AllstepsError, listing, log, unknown
-from schemas.model import Model
-from schemas.model_json import model_differences
-from schemas.network import Network
+from schemas.model.network import Network
+from schemas.model.resolved import ResolvedModel
+from schemas.model.serialization import model_differences
 from schemas.parallel import Pool, Progress
 
 DEFAULT_MAX_STEPS = 100_000_000
@@ -36,10 +36,10 @@ _PARTING_SECONDS = 20
 
 
 @dataclass(frozen=True)
-class Request:
+class Experiment:
     """What the user asked for. None leaves it to the archive that is there, or to a default."""
 
-    model: Model
+    model: ResolvedModel
     t_end: float
     seed: int | None = None
     layout: str | None = None
@@ -53,17 +53,17 @@ class Request:
         check_seed(self.seed)
         check_layout(self.layout)
         if self.max_steps < 1:
-            raise AllstepsError(f"--max-steps must be at least 1, not {self.max_steps}.")
+            raise AllstepsError(f"`max_steps` must be at least 1, not {self.max_steps}.")
 
 
 def check_t_end(t_end: float) -> None:
     if not 0 < t_end < math.inf:
-        raise AllstepsError(f"--t-end must be a positive number, not {t_end}.")
+        raise AllstepsError(f"`t_end` must be a positive number, not {t_end}.")
 
 
 def check_seed(seed: int | None) -> None:
     if seed is not None and not 0 <= seed < 2**64:
-        raise AllstepsError(f"--seed must be from 0 to 2^64 - 1, not {seed}.")
+        raise AllstepsError(f"`seed` must be from 0 to 2^64 - 1, not {seed}.")
 
 
 def check_layout(layout: str | None) -> None:
@@ -71,61 +71,61 @@ def check_layout(layout: str | None) -> None:
         raise unknown("layout", layout, LAYOUTS)
 
 
-def default_layout(model: Model) -> str:
+def default_layout(model: ResolvedModel) -> str:
     if (size := row_bytes(model, "full")) <= _WIDEST_FULL_ROW:
         return "full"
-    log.info(f"Using --layout compact, since a full step would take {size:,} bytes.")
+    log.info(f"Using `layout='compact'`, since a full step would take {size:,} bytes.")
     return "compact"
 
 
 def check_runs(runs: int) -> None:
     if not 1 <= runs <= MAX_RUNS:
-        raise AllstepsError(f"--runs must be from 1 to {MAX_RUNS:,}, not {runs}.")
+        raise AllstepsError(f"`runs` must be from 1 to {MAX_RUNS:,}, not {runs}.")
 
 
 @contextmanager
 def recording(
-    request: Request, output: Path, pool: Pool, progress: Progress
+    experiment: Experiment, output: Path, pool: Pool, progress: Progress
 ) -> Iterator["Recording"]:
     """Hold the archive while the caller extends it, and finish it afterwards."""
-    network = Network(request.model)
-    method = choose_method(request.method, network)
+    network = Network(experiment.model)
+    method = choose_simulator(experiment.method, network)
     store = Store(output)
-    with store.locked(request.overwrite):
-        if request.overwrite:
+    with store.locked(experiment.overwrite):
+        if experiment.overwrite:
             store.discard()
         found = store.existing()
-        settings = _settle_settings(request, method, found)
-        session = Recording(request, network, settings, store, found, pool, progress)
+        settings = _settle_settings(experiment, method, found)
+        session = Recording(experiment, network, settings, store, found, pool, progress)
         yield session
         session.finish()
 
 
-def _settle_settings(request: Request, method: str, found: list[Catalog]) -> Settings:
-    seed, layout = request.seed, request.layout
+def _settle_settings(experiment: Experiment, method: str, found: list[Catalog]) -> Settings:
+    seed, layout = experiment.seed, experiment.layout
     if mixed := next((catalog for catalog in found if catalog.settings.origins), None):
         raise AllstepsError(
             f"{mixed.path} holds runs that were merged, salvaged or imported, so it cannot be "
-            "continued. Record to another output with a new --seed; 'allsteps pack' merges the two."
+            "continued. Record to another output with a new `seed`; `allsteps.pack` merges the two."
         )
     if found:
         seed = found[0].settings.seed if seed is None else seed
         layout = layout or found[0].settings.layout
-        method = found[0].settings.method if request.method == "auto" else method
+        method = found[0].settings.method if experiment.method == "auto" else method
     elif seed is None:
         seed = secrets.randbits(48)
         log.info(f"The seed is {seed}.")
-    layout = layout or default_layout(request.model)
-    settings = Settings(float(request.t_end), seed, method, layout, given=request.given)
+    layout = layout or default_layout(experiment.model)
+    settings = Settings(float(experiment.t_end), seed, method, layout, given=experiment.given)
     for catalog in found:
         unlike = [
-            *model_differences(catalog.model, request.model),
+            *model_differences(catalog.model, experiment.model),
             *catalog.settings.differences(settings, ["t_end", "seed", "method", "layout"]),
         ]
         if unlike:
             raise AllstepsError(
                 f"{catalog.path} holds a recording that differs in {listing(unlike, 4)}. "
-                "Choose another output, or pass --overwrite to replace it."
+                "Choose another output, or pass `overwrite=True` to replace it."
             )
     return settings
 
@@ -142,7 +142,7 @@ def _record_batch(worker: Worker, folder: Path, cursors: Cursors, requested: int
 class Recording:
     def __init__(
         self,
-        request: Request,
+        experiment: Experiment,
         network: Network,
         settings: Settings,
         store: Store,
@@ -150,7 +150,7 @@ class Recording:
         pool: Pool,
         progress: Progress,
     ) -> None:
-        for note in request.model.notes:
+        for note in experiment.model.notes:
             if note.warning:
                 log.warning(note.text)
         self._base = base = max(found, key=lambda catalog: catalog.steps, default=None)
@@ -161,7 +161,7 @@ class Recording:
         self._final_writer = ShardWriter(network, settings)
         # What is packed afterwards is written compact first, so nothing is compressed twice.
         layout = "compact" if store.single else settings.layout
-        self._worker = Worker(network, settings, layout, request.max_steps)
+        self._worker = Worker(network, settings, layout, experiment.max_steps)
         self._backlog = Backlog(self._worker, base)
         self._said: set[str] = set()
         self._step_bytes, self._projections = 0.0, 0
@@ -245,10 +245,10 @@ class Recording:
 
     def _keep(self, outcome: Outcome, settled: int | None = None) -> None:
         self._store.commit(outcome.draft, outcome.runs, settled)
-        for caution in outcome.cautions:
-            if caution not in self._said:
-                self._said.add(caution)
-                log.warning(caution)
+        for warning in outcome.warnings:
+            if warning not in self._said:
+                self._said.add(warning)
+                log.warning(warning)
 
     def _check_space(self) -> None:
         backlog, model = self._backlog, self._worker.network.model
@@ -267,12 +267,12 @@ class Recording:
         size, to_come = steps * self._step_bytes, steps - backlog.steps
         needed = size + to_come * compact if self._store.single else to_come * self._step_bytes
         if needed > free:
-            smaller = f"--layout compact (about {_size(steps * compact)}), "
+            smaller = f"`layout='compact'` (about {_size(steps * compact)}), "
             raise NoSpaceError(
                 f"The recording needs about {_size(needed)} more, for {steps:.2g} steps, and "
                 f"the disk has {_size(free)} free. Use "
                 f"{smaller if layout == 'full' else ''}"
-                "fewer --runs, a lower --t-end or another disk."
+                "fewer `runs`, a lower `t_end` or another disk."
             )
         if self._projections == 1 and size > _LARGE_BYTES:
             log.info(f"The archive will take about {_size(size)}, for {steps:.2g} steps.")

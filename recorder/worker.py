@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recorder.faults import NONE, RunError, explain
-from recorder.methods import METHODS
-from recorder.methods.base import Method
-from recorder.shard_writer import ShardWriter
-from recorder.step_log import DONE, SortedLog, StepLog
+from recorder.simulators import SIMULATORS
+from recorder.simulators.base import Simulator
+from recorder.simulators.faults import NONE, RunError, explain
+from recorder.simulators.step_log import DONE, SortedLog, StepLog
+from recorder.writing.shard_writer import ShardWriter
 from schemas.archive.format import Cursors, Segments, Settings, row_bytes
-from schemas.network import Network
+from schemas.model.network import Network
 
 # A kill loses at most this much simulating, and the writing of it.
 _SECONDS_PER_SHARD = 10.0
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     runs: list[int]  # the first and last that the shard holds steps of
     unfinished: Cursors
     steps: int
-    cautions: list[str]
+    warnings: list[str]
 
 
 class Worker:
@@ -46,9 +46,11 @@ class Worker:
         return Worker, (Network(self.network.model), self.settings, self.layout, self.max_steps)
 
     @cached_property
-    def method(self) -> Method:
+    def simulator(self) -> Simulator:
         assert self.settings.seed is not None
-        return METHODS[self.settings.method](self.network, self.settings.seed, self.settings.t_end)
+        return SIMULATORS[self.settings.method](
+            self.network, self.settings.seed, self.settings.t_end
+        )
 
     def __call__(self, given: Cursors, draft: Path, requested: int) -> Outcome:
         cursors = Cursors._make(column.copy() for column in given)
@@ -58,7 +60,7 @@ class Worker:
         except IndexError:
             log = StepLog.empty(self.network, self.rows)
         log.used[:] = 0
-        cautions = self._simulate(cursors, log)
+        warnings = self._simulate(cursors, log)
         source = SortedLog(log)
         table = source.table
         if (over := table.run[table.step + table.stop - table.start > self.max_steps]).size:
@@ -68,25 +70,25 @@ class Worker:
         self.writer.write(draft, source, requested, started)
         self._logs.append(log)
         runs = [int(table.run[0]), int(table.run[-1])]
-        return Outcome(draft, runs, unfinished, int(source.bounds[-1]), cautions)
+        return Outcome(draft, runs, unfinished, int(source.bounds[-1]), warnings)
 
     def _simulate(self, cursors: Cursors, log: StepLog) -> list[str]:
-        raised = np.zeros(len(self.method.cautions))
+        raised = np.zeros(len(self.simulator.warnings))
         deadline = time.monotonic() + _SECONDS_PER_SHARD
-        while (found := self.method.advance(cursors, log, raised)) is not None:
+        while (found := self.simulator.advance(cursors, log, raised)) is not None:
             if found.kind != NONE:
                 run, _, when, values, _ = (column[found.cursor] for column in cursors)
                 raise explain(self.network, found, int(run), float(when), values)
             finished = not DONE < cursors.step.max() <= self.max_steps
             if finished or self.stop.is_set() or time.monotonic() > deadline:
                 break
-        return [self.method.cautions[i] for i in np.flatnonzero(raised)]
+        return [self.simulator.warnings[i] for i in np.flatnonzero(raised)]
 
     def _too_long(self, last: Segments) -> RunError:
         run, steps = int(last.run[0]), int((last.step + last.stop - last.start)[0])
         return RunError(
             f"Run {run} passed the step limit of {self.max_steps:,} steps, with {steps:,} by time "
             f"{last.end_time[0]:.6g} of {self.settings.t_end:.6g}, so it may be exploding. Lower "
-            "--t-end, or repeat the command with a higher --max-steps to go on.",
+            "`t_end`, or repeat the command with a higher `max_steps` to go on.",
             run,
         )

@@ -35,7 +35,7 @@ class Pool:
             usable = getattr(os, "sched_getaffinity", None)
             workers = len(usable(0)) if usable else os.cpu_count() or 1
         if workers < 1:
-            raise AllstepsError(f"--workers must be at least 1, not {workers}.")
+            raise AllstepsError(f"`workers` must be at least 1, not {workers}.")
         self.local_workers = workers
         _keep_freed_memory()
         self._threads = ThreadPoolExecutor(workers)

@@ -19,6 +19,7 @@ from allsteps.cli.pack import pack
 from allsteps.cli.paper import paper
 from allsteps.cli.plot import plot
 from allsteps.cli.record import record
+from allsteps.cli.spelling import as_flags
 from allsteps.cli.verify import verify
 from schemas.errors import AllstepsError, log
 
@@ -61,7 +62,7 @@ class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Looked up each time, since a progress bar takes the stream over.
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr)
+        print(prefix + as_flags(record.getMessage()), file=sys.stderr)
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:
@@ -90,7 +91,7 @@ def main() -> None:
     try:
         app(prog_name="allsteps")
     except (AllstepsError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {as_flags(str(error))}", file=sys.stderr)
         # Output that could not be written would fail again at exit.
         sys.stdout = sys.stderr
         sys.exit(2)

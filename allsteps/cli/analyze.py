@@ -66,8 +66,8 @@ def analyze(
       allsteps analyze d.h5 -c course --of S1 --times 0.1,0.5,1 --format csv
       allsteps analyze d.h5 -c distribution --of S1 --plot d.png --report d.html
     """
+    from allsteps.api.workers import open_pool
     from allsteps.presenting import Targets, present
-    from allsteps.workers import open_pool
 
     question = {
         "method": method,

@@ -39,7 +39,7 @@ def import_runs(
       allsteps import dimerization logs/*.csv -o d.h5 --t-end 160
     """
     given = dict(locals())
-    from allsteps import imports
+    from allsteps.api import imports
 
     archive = imports.import_runs(**given, progress=True)
     log.info(f"{output} holds {archive._size}.")

@@ -32,7 +32,8 @@ def info(
       allsteps info dimerization
       allsteps info d.h5 --format json
     """
-    from allsteps import describe_model, load_model, open_archive
+    from allsteps import load_model, open_archive
+    from allsteps.output import describe_model
 
     if _is_archive(target):
         archive = open_archive(target)

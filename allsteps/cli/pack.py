@@ -30,7 +30,7 @@ def pack(
       allsteps pack runs -o runs.h5 --layout compact
     """
     given = dict(locals())
-    from allsteps import upkeep
+    from allsteps.api import verify_and_pack
 
-    packed = upkeep.pack(**given, progress=True)
+    packed = verify_and_pack.pack(**given, progress=True)
     log.info(f"{output} holds {packed._size}.")

@@ -21,8 +21,8 @@ def paper(
     Example:
       allsteps paper -o lipshtat
     """
+    from allsteps.api.workers import progress_bar
     from allsteps.paper import reproduce
-    from allsteps.workers import progress_bar
 
     with progress_bar(True) as bar:
         text = reproduce(output, seed, workers, bar)

@@ -36,12 +36,12 @@ def plot(
     Example:
       allsteps plot d.h5 -o runs.png --of S1 --runs 2
     """
-    from allsteps.output import check_plot
+    from allsteps.output.files import check_plot
     from schemas.errors import AllstepsError
 
     if run and runs is not None:
         raise AllstepsError("Give --runs or --run, not both.")
     check_plot(output)
-    from allsteps import plotting
+    from allsteps.api import plotting
 
     plotting.save(plotting.plot(archive, of=of, runs=run or runs, method=method), output)

@@ -79,8 +79,8 @@ def record(
       allsteps record feedback -o f.h5 --t-end 240 --until 0.002 --of P
     """
     given = dict(locals())
-    from allsteps import output as writing
-    from allsteps import recordings
+    from allsteps.api import recordings
+    from allsteps.output import files
 
     del given["format"]
     try:
@@ -90,4 +90,4 @@ def record(
         raise
     log.info(f"{output} holds {archive._size}.")
     if archive._result:
-        writing.show(archive._result, format)
+        files.show(archive._result, format)

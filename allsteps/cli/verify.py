@@ -14,7 +14,7 @@ def verify(
     Example:
       allsteps verify d.h5
     """
-    from allsteps import upkeep
+    from allsteps.api import verify_and_pack
 
-    intact = upkeep.verify(archive, progress=True)
+    intact = verify_and_pack.verify(archive, progress=True)
     print(f"{archive} is intact: {intact._size}.")

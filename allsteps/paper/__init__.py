@@ -3,9 +3,9 @@
 import tempfile
 from pathlib import Path
 
-from allsteps import output
+from allsteps.api.plotting import save
+from allsteps.output import files
 from allsteps.paper import comparison, experiments, figures
-from allsteps.plotting import save
 from schemas.errors import AllstepsError, log
 from schemas.parallel import Progress, no_progress
 
@@ -32,7 +32,7 @@ def reproduce(
     for name, figure in zip(_FIGURES, drawn, strict=True):
         save(figure, folder / name)
     claims = comparison.claims(steady)
-    with output.replacing(folder / _TABLE) as draft:
+    with files.replacing(folder / _TABLE) as draft:
         draft.write_text(comparison.as_csv(claims), encoding="utf-8", newline="")
     log.info(f"Wrote {_FIGURES[0]} to {_FIGURES[-1]} and {_TABLE} in {folder}.")
     return comparison.as_text(claims)
@@ -46,5 +46,5 @@ def _prepare(folder: Path) -> None:
             f"Cannot make the folder {folder}: {error.strerror}. Choose another name."
         ) from None
     for name in _FIGURES:
-        output.check_plot(folder / name)
-    output.check_own(folder / _TABLE, (".csv",), "table", ",".join(comparison.COLUMNS))
+        files.check_plot(folder / name)
+    files.check_own(folder / _TABLE, (".csv",), "table", ",".join(comparison.COLUMNS))

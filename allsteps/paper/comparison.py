@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from allsteps.output.rounding import plain, to_error
+from allsteps.output.table import aligned
 from allsteps.paper import scaling
 from allsteps.paper.experiments import Steady
-from allsteps.rounding import plain, to_error
-from allsteps.table import aligned
 from analyzer.statistics import estimate, ratio
 from schemas.arrays import Floats
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import iv
 
-from allsteps.models import Model, examples, load_model
-from allsteps.recordings import record
+from allsteps.api.models import Model, examples, load_model
+from allsteps.api.recordings import record
 from analyzer.question import Question, observables
 from analyzer.runs import Runs
 from analyzer.single_runs import sums_by_run

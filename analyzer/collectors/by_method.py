@@ -16,9 +16,9 @@ from analyzer.question import Question, observables
 from analyzer.statistics import Estimates, Statistic, as_probability, as_proportion, estimate
 from analyzer.tally import Groups
 from analyzer.time_average import time_average, window_edges
+from schemas.archive.steps import Steps
 from schemas.arrays import Floats
 from schemas.errors import AllstepsError, log
-from schemas.steps import Steps
 
 
 def steady_question(context: Context, **kinds: bool) -> Question:

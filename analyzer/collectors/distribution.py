@@ -19,10 +19,10 @@ from analyzer.methods.base import Carry, DeclinedError, Method, Visits
 from analyzer.occupancy import add_up, distinct
 from analyzer.statistics import Estimates, bound_the_unseen, exactly, ratio, widened
 from analyzer.time_average import Doubts, drifting, loses_weight, mixes_slowly
+from schemas.archive.steps import Steps
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError
 from schemas.results import Row
-from schemas.steps import Steps
 
 MAX_VALUES = 200_000
 _MOST_ENTRIES = 1 << 24

@@ -23,10 +23,10 @@ from analyzer.relaxation import memory_for
 from analyzer.statistics import Estimates, bound_the_unseen, exactly, widened
 from analyzer.tally import Tally
 from analyzer.time_average import Doubts, drifting, loses_weight, mixes_slowly, moves_at_all
+from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats
 from schemas.errors import AllstepsError
 from schemas.results import Row
-from schemas.steps import Steps
 
 _WHAT_IF = "--set"
 # Of a complex-step derivative, which has no cancellation and so can be as small as this.

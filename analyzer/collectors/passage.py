@@ -10,9 +10,9 @@ from analyzer.collector import Collector, Context, internals
 from analyzer.evaluator import Evaluator
 from analyzer.statistics import LEVEL, clopper_pearson, estimate, ratio, unseen_share
 from schemas.arrays import Floats, Ints
-from schemas.calculus import is_condition
 from schemas.errors import AllstepsError
-from schemas.expression import uses_time
+from schemas.expressions.calculus import is_condition
+from schemas.expressions.trees import uses_time
 from schemas.results import Row
 
 # For each block: the condition, the run and the time of each first passage in it.

@@ -15,10 +15,10 @@ from analyzer.methods.tf import bounded
 from analyzer.neighbours import difference, moves, weighted
 from analyzer.question import Question
 from analyzer.tally import Tally
+from schemas.archive.steps import Steps
 from schemas.arrays import Floats
-from schemas.calculus import linear_forms
-from schemas.expression import ZERO, apply, names_in, substitute, total
-from schemas.steps import Steps
+from schemas.expressions.calculus import linear_forms
+from schemas.expressions.trees import ZERO, apply, names_in, substitute, total
 
 # Up to this many reactions, one program holds every neighbour's total propensity.
 _MOST_UNROLLED = 320

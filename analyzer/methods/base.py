@@ -7,9 +7,9 @@ import numpy as np
 
 from analyzer.question import Question
 from analyzer.tally import Tally
+from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats, Ints
 from schemas.errors import AllstepsError
-from schemas.steps import Steps
 
 # What a method keeps from one block of a task to the next.
 Carry = dict[str, Any]

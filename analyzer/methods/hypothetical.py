@@ -19,9 +19,9 @@ from analyzer.methods.base import (
 )
 from analyzer.occupancy import distinct, occupancy
 from analyzer.question import Question
+from schemas.archive.steps import Steps
 from schemas.arrays import Floats, Ints
-from schemas.jit import kernel
-from schemas.steps import Steps
+from schemas.kernels.jit import kernel
 
 ENDLESS_STAY = "the runs reach or border on a state that is never left, whose stay would be endless"
 INVALID_NEIGHBOUR = "a propensity is negative or no number in a state next to the runs"

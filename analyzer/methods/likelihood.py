@@ -16,11 +16,11 @@ from analyzer.methods.base import Carry, DeclinedError, Method, Visits
 from analyzer.methods.tf import bounded, dwell_in, time_spent
 from analyzer.neighbours import weighted
 from analyzer.tally import Tally
+from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats, Ints
-from schemas.expression import ZERO, Expr, names_in, total
-from schemas.jit import kernel
-from schemas.model import Model
-from schemas.steps import Steps
+from schemas.expressions.trees import ZERO, Expr, names_in, total
+from schemas.kernels.jit import kernel
+from schemas.model.resolved import ResolvedModel
 
 # With fewer, a sum over firings is far from normal, and its spread is no guide to its error.
 FEWEST_FIRINGS = 10
@@ -134,7 +134,7 @@ class PathWeights(Method):
         return Visits(steps.segments.run[at.segment], at.cell, weight, table, np.arange(len(times)))
 
 
-def require_only_rates(model: Model, changed: set[str]) -> None:
+def require_only_rates(model: ResolvedModel, changed: set[str]) -> None:
     for name in (*model.species_names, *(p.name for p in model.variables)):
         if name in changed:
             raise DeclinedError(f"it sets the initial value of {name}")

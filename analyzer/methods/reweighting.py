@@ -8,9 +8,9 @@ from analyzer.methods.likelihood import FEWEST_FIRINGS, PathWeights, require_onl
 from analyzer.methods.tf import time_spent
 from analyzer.question import Question
 from analyzer.tally import Tally
+from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats
-from schemas.expression import ZERO, apply, bind, names_in, total
-from schemas.steps import Steps
+from schemas.expressions.trees import ZERO, apply, bind, names_in, total
 
 _FEWEST_EFFECTIVE_RUNS = 50
 

@@ -7,12 +7,12 @@ from analyzer.methods.likelihood import FEWEST_FIRINGS, PathWeights, require_onl
 from analyzer.methods.tf import TrajectoryFollowing
 from analyzer.question import Question
 from analyzer.tally import Tally
+from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats
-from schemas.calculus import NotSmoothError, derivatives
 from schemas.errors import unknown
-from schemas.expression import ZERO, apply, bind, names_in, total
-from schemas.model import Model, evaluation_order
-from schemas.steps import Steps
+from schemas.expressions.calculus import NotSmoothError, derivatives
+from schemas.expressions.trees import ZERO, apply, bind, names_in, total
+from schemas.model.resolved import ResolvedModel, evaluation_order
 
 
 class Sensitivity(PathWeights):
@@ -70,7 +70,7 @@ class Sensitivity(PathWeights):
         return tally.sums[..., :-2]
 
 
-def _slopes(model: Model, parameter: str) -> dict[str, float]:
+def _slopes(model: ResolvedModel, parameter: str) -> dict[str, float]:
     """How fast the parameter, and everything defined from it, changes with it."""
     slopes = {parameter: 1.0}
     for name in evaluation_order(model.formulas):

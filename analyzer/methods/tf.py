@@ -11,12 +11,12 @@ from analyzer.methods.base import Carry, Method, Visits
 from analyzer.occupancy import occupancy
 from analyzer.question import Question
 from analyzer.tally import Tally
+from schemas.archive.steps import Steps
 from schemas.arrays import Array, Floats, Ints
-from schemas.calculus import linear_forms
-from schemas.jit import kernel
-from schemas.machine import copy
-from schemas.network import Changes
-from schemas.steps import Steps
+from schemas.expressions.calculus import linear_forms
+from schemas.kernels.jit import kernel
+from schemas.kernels.machine import copy
+from schemas.model.network import Changes
 
 _INSTANTS_AT_ONCE = 1 << 21
 # With more than this, integrating only the counts that a step changes is faster.

@@ -11,11 +11,11 @@ from analyzer.methods.tf import bounded
 from analyzer.neighbours import reaction_effects
 from analyzer.question import Question
 from analyzer.tally import Tally
+from schemas.archive.steps import Steps
 from schemas.arrays import Floats
-from schemas.calculus import linear_forms
-from schemas.expression import Expr, names_in, total
-from schemas.network import Network
-from schemas.steps import Steps
+from schemas.expressions.calculus import linear_forms
+from schemas.expressions.trees import Expr, names_in, total
+from schemas.model.network import Network
 
 _FEW_REACTIONS = 400
 

@@ -4,10 +4,10 @@ from collections import Counter
 from dataclasses import replace
 
 from benchmarks.peers.problem import Channel
-from schemas.expression import Expr, bind, substitute, symbol, walk
-from schemas.infix import unparse
-from schemas.model import Model, Reaction
-from schemas.network import MassAction, Network
+from schemas.expressions.infix import unparse
+from schemas.expressions.trees import Expr, bind, substitute, symbol, walk
+from schemas.model.network import MassAction, Network
+from schemas.model.resolved import Model, Reaction
 
 
 def translate(model: Model) -> tuple[dict[str, int], dict[str, float], list[Channel]]:

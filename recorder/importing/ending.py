@@ -13,7 +13,7 @@ import numpy as np
 
 from recorder.importing.jumps import Jumps
 from schemas.errors import AllstepsError, log
-from schemas.network import Network
+from schemas.model.network import Network
 
 # For an end time that was printed with few digits, or summed from steps.
 _ROUNDING = 1e-6
@@ -46,7 +46,7 @@ def choose_ending(
         if reported and run.last_time < t_end * (1 - _ROUNDING):
             raise AllstepsError(
                 f"{run.path}, row {run.last_row}: the run was stopped at time {run.last_time:g}, "
-                f"before --t-end {t_end:g}. Lower --t-end, or leave it out."
+                f"before `t_end` {t_end:g}. Lower `t_end`, or leave it out."
             )
     return Ending(t_end, frozenset({*stops, t_end}))
 
@@ -63,15 +63,15 @@ def _covered(runs: Sequence[Jumps], live: Sequence[Jumps]) -> float:
     if not t_end > 0:
         raise AllstepsError(
             f"{first.path}, row {first.last_row}: the log stops at time 0, so the end time cannot "
-            "be told from it. Give the simulator's own as --t-end."
+            "be told from it. Give the simulator's own as `t_end`."
         )
     longest = max((run.last_time for run in live if run.last_time < math.inf), default=t_end)
     if longest > 1.1 * t_end:
         log.warning(
             f"The runs are cut at time {t_end:.6g}, where {first.path} ends in row "
             f"{first.last_row}, though others go on to {longest:.6g}. If the simulator ran all to "
-            "one time, give that as --t-end."
+            "one time, give that as `t_end`."
         )
     elif longest > t_end or not live:
-        log.info(f"The runs end at time {t_end:.6g}, which all logs cover. --t-end sets another.")
+        log.info(f"The runs end at time {t_end:.6g}, which all logs cover. `t_end` sets another.")
     return t_end

@@ -10,10 +10,10 @@ import math
 import numpy as np
 
 from schemas.archive.format import END
+from schemas.archive.steps import Steps
 from schemas.arrays import Floats, Ints
 from schemas.errors import AllstepsError, listing, log
-from schemas.model import Model
-from schemas.steps import Steps
+from schemas.model.resolved import ResolvedModel
 
 _IMPOSSIBLE, _UNLIKELY = 25.0, 9.0
 # Shares of events that have the same time as the one before.
@@ -21,10 +21,10 @@ _MANY_TIES, _TOO_MANY_TIES = 0.02, 0.2
 _FEW_TIES = 20
 
 
-class Fit:
+class GoodnessOfFit:
     """Sums over the steps of all runs. A change is named by the first reaction that makes it."""
 
-    def __init__(self, model: Model, change_of: Ints, t_end: float, closing: float) -> None:
+    def __init__(self, model: ResolvedModel, change_of: Ints, t_end: float, closing: float) -> None:
         """`closing` is a span before the end that holds about one event of each run."""
         self._model, self._change_of, self._t_end = model, change_of, t_end
         self._late = max(0.0, t_end - closing)
@@ -54,14 +54,14 @@ class Fit:
             (
                 surprise[worst] - math.log(len(surprise)),
                 f"{listing(names, 3)} fired {self._seen[worst]:,.0f} times where its rate makes "
-                f"about {self._expected[worst]:,.0f}. Check --t-end, the parameters (--set), the "
+                f"about {self._expected[worst]:,.0f}. Check `t_end`, the parameters (`set`), the "
                 "unit of time, and whether a law such as k*X*(X - 1) lacks a factor of 1/2.",
             ),
             (
                 _surprise(self._seen_late, self._expected_late),
                 f"after time {self._late:.6g} they hold {self._seen_late:,.0f} events where its "
                 f"rates make about {self._expected_late:,.0f}. The simulator may have stopped "
-                f"before {self._t_end:.6g}: lower --t-end.",
+                f"before {self._t_end:.6g}: lower `t_end`.",
             ),
         ]
         level, finding = max(findings)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from schemas.errors import AllstepsError, listing
-from schemas.model import Model
+from schemas.model.resolved import ResolvedModel
 
 SPACES = " "
 _DELIMITERS = (",", ";", "\t", "|", SPACES)
@@ -36,7 +36,7 @@ class Header(NamedTuple):
 
 
 class HeaderFinder:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ResolvedModel) -> None:
         self._species = set(model.species_names)
         self._needed = {name for reaction in model.reactions for name in reaction.change}
         self._by_folded: dict[str, set[str]] = defaultdict(set)

@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from recorder.importing.ending import Ending
-from recorder.importing.fit import Fit
+from recorder.importing.fit import GoodnessOfFit
 from recorder.importing.jumps import Jumps
 from schemas.archive.catalog import read_steps
 from schemas.archive.format import (
@@ -18,10 +18,10 @@ from schemas.archive.format import (
     Segments,
     reaction_type,
 )
+from schemas.archive.steps import Steps, fire
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError, listing
-from schemas.network import Network
-from schemas.steps import Steps, fire
+from schemas.model.network import Network
 
 _VALUES_AT_ONCE = 1 << 21
 # In units of the mean. A stay is longer once in 10^22.
@@ -69,7 +69,7 @@ class ImportedSteps:
         network, model = self._network, self._network.model
         last = network.propensities_at(np.array([run.last_state for run in self._runs]).T, 0.0)
         pace = float(np.nan_to_num(last.sum(axis=0).mean()))
-        fit = Fit(model, change_of, self._t_end, 1 / pace if pace > 0 else self._t_end)
+        fit = GoodnessOfFit(model, change_of, self._t_end, 1 / pace if pace > 0 else self._t_end)
         shared = np.flatnonzero(np.bincount(change_of) > 1)
         rivals = {int(change): np.flatnonzero(change_of == change) for change in shared}
         # Drawn ahead, so that no result depends on how the steps are cut into pieces.
@@ -110,7 +110,7 @@ class ImportedSteps:
             raise self._refusal(
                 row + k,
                 f"nothing happens for a time of {dwell[k]:.6g}, where the model waits about "
-                f"{1 / a0[k]:.2g}. Check --t-end, the parameters (--set) and the unit of time.",
+                f"{1 / a0[k]:.2g}. Check `t_end`, the parameters (`set`) and the unit of time.",
             )
 
     def _check_firings(self, fired: Array, rates: Floats, row: int) -> None:

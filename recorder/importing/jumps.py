@@ -10,7 +10,7 @@ import numpy as np
 from recorder.importing.table import Table
 from schemas.arrays import Array, Bools, Floats, Ints
 from schemas.errors import listing
-from schemas.network import Network
+from schemas.model.network import Network
 
 _EVERY_EVENT = (
     "Have the simulator write every event (nb_steps=0 in rebop, variable_step_size in "
@@ -82,7 +82,7 @@ class JumpFinder:
             raise table.refusal(
                 k,
                 f"the run starts with {name} = {count}, and the model with {ours:.0f}. If that is "
-                f"meant, pass --set {name}={count}.",
+                f"meant, pass `set='{name}={count}'`.",
             )
         place = np.minimum(np.searchsorted(self._keys, key), len(self._keys) - 1)
         for k in np.flatnonzero(moved & (self._keys[place] != key))[:1].tolist():

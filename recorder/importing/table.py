@@ -16,7 +16,7 @@ from recorder.importing.header import SPACES, Header, HeaderFinder
 from recorder.readers.source import plain_text
 from schemas.arrays import Floats, Ints
 from schemas.errors import AllstepsError
-from schemas.model import MAX_COUNT
+from schemas.model.resolved import MAX_COUNT
 
 _MOST_TITLE_ROWS = 1000
 _NOT_TEXT = {b"PK\x03\x04": "a zip or Excel file", b"\x89HDF": "an HDF5 file"}

@@ -1,4 +1,4 @@
-"""Model readers: SBML, Antimony and BioNetGen networks become a `Model`."""
+"""ResolvedModel readers: SBML, Antimony and BioNetGen networks become a `ResolvedModel`."""
 
 from recorder.readers.read import read_model
 

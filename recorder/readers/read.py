@@ -1,18 +1,18 @@
-"""From a file or text to a `Model`, by whichever reader fits."""
+"""From a file or text to a `ResolvedModel`, by whichever reader fits."""
 
 import os
 from collections.abc import Mapping
 from dataclasses import replace
 
 from recorder.readers import formats
-from recorder.readers.assembly import assemble
-from recorder.readers.bionetgen import read_net
-from recorder.readers.draft import Draft
-from recorder.readers.remembered import remembered
+from recorder.readers.bionetgen.network import read_net
+from recorder.readers.cache import cached_model
+from recorder.readers.resolve.assembly import assemble
+from recorder.readers.resolve.draft import Draft
+from recorder.readers.resolve.units import UnitOptions
 from recorder.readers.source import Source, load_source
-from recorder.readers.units import UnitOptions
 from schemas.errors import AllstepsError
-from schemas.model import Model
+from schemas.model.resolved import ResolvedModel
 
 
 def read_model(
@@ -21,7 +21,7 @@ def read_model(
     values: Mapping[str, float] | None = None,
     units: str = "auto",
     system_size: float | None = None,
-) -> Model:
+) -> ResolvedModel:
     """Read a model from a path or from its text.
 
     `values` sets parameters, and species as counts of molecules. `units` says whether the
@@ -35,7 +35,7 @@ def read_model(
     if kind == "net":
         model = read_net(loaded, values, options)
     else:
-        model = remembered(
+        model = cached_model(
             loaded, (values, options), lambda: assemble(_draft(loaded, kind), values, options)
         )
     if not model.reactions or not model.species:
@@ -48,8 +48,8 @@ def read_model(
 
 def _draft(source: Source, kind: str) -> Draft:
     # These import libSBML, which a BioNetGen network does without.
-    from recorder.readers.antimony_text import translate
-    from recorder.readers.sbml import read_sbml
+    from recorder.readers.antimony.translation import translate
+    from recorder.readers.sbml.model import read_sbml
 
     if kind == "sbml":
         return read_sbml(source)

@@ -15,10 +15,10 @@ import numpy as np
 from schemas.archive.format import CONTINUES, END, Segments, reaction_type
 from schemas.archive.manifest import MANIFEST, SHARDS, Manifest, parts_folder
 from schemas.archive.shard import NotAnArchiveError, Shard, damage, run_range
+from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats, Ints
 from schemas.errors import AllstepsError, DamageError
-from schemas.network import Network
-from schemas.steps import Steps
+from schemas.model.network import Network
 
 _OPEN_ATTEMPTS = 4
 _READ_ROWS = 3 << 17
@@ -106,7 +106,7 @@ class Catalog:
             raise DamageError(
                 f"{self.path} lacks or repeats steps of {run_range(runs[0], runs[-1])}. If it is "
                 "one shard, open its folder. If shards are lost, keep the intact runs with "
-                "'allsteps pack ARCHIVE -o NEW --salvage'."
+                "`allsteps.pack` and `salvage=True`."
             )
 
     @property
@@ -233,7 +233,7 @@ def locate(path: Path) -> Path:
         return path
     if parts_folder(path).is_dir():
         return parts_folder(path)
-    raise AllstepsError(f"No such archive: {path}. Make one with 'allsteps record'.")
+    raise AllstepsError(f"No such archive: {path}. Make one with `allsteps.record`.")
 
 
 def _stamp(path: Path) -> list[tuple[int, int] | None]:

@@ -11,7 +11,7 @@ import numpy as np
 from isal import isal_zlib
 
 from schemas.arrays import Array
-from schemas.jit import kernel
+from schemas.kernels.jit import kernel
 
 # So many keep the sums within 64 bits.
 _PAIRS_AT_ONCE = 1 << 13

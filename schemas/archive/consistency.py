@@ -9,8 +9,8 @@ import numpy as np
 from schemas.archive.catalog import Catalog
 from schemas.archive.format import CONTINUES, END, EVENT, FULL_COLUMNS, Segments
 from schemas.archive.shard import Shard, damage
+from schemas.archive.steps import Steps, fire
 from schemas.arrays import Array, Bools, Floats, Ints
-from schemas.steps import Steps, fire
 
 # Libraries and processors differ in the last digits of a rate law.
 _TOLERANCE = 1e-9

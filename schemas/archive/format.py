@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from schemas.arrays import Floats, Ints
-from schemas.model import Model
+from schemas.model.resolved import ResolvedModel
 
 FORMAT = "allsteps"
 FORMAT_VERSION = 1
@@ -26,12 +26,12 @@ COMPACT_COLUMNS = ("reaction", "dwell")
 FULL_COLUMNS = (*COMPACT_COLUMNS, "time", "state", "propensity", "uniform")
 
 
-def reaction_type(model: Model) -> np.dtype[np.signedinteger]:
+def reaction_type(model: ResolvedModel) -> np.dtype[np.signedinteger]:
     count = len(model.reactions)
     return np.dtype("<i1" if count < 2**7 else "<i2" if count < 2**15 else "<i4")
 
 
-def row_bytes(model: Model, layout: str) -> int:
+def row_bytes(model: ResolvedModel, layout: str) -> int:
     """The size of one step before compression."""
     extra = 2 + len(model.species) + len(model.reactions) if layout == "full" else 0
     return reaction_type(model).itemsize + 8 + 8 * extra
@@ -75,7 +75,7 @@ class Settings:
     def differences(self, other: Settings, names: Sequence[str]) -> Iterator[str]:
         for name in names:
             if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
-                yield f"--{name.replace('_', '-')} ({ours}, not {theirs})"
+                yield f"`{name}` ({ours}, not {theirs})"
 
 
 class Segments(NamedTuple):

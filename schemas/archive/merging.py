@@ -9,7 +9,7 @@ from schemas.archive.catalog import Catalog
 from schemas.archive.format import Origin
 from schemas.arrays import Ints
 from schemas.errors import AllstepsError
-from schemas.model_json import model_differences
+from schemas.model.serialization import model_differences
 
 
 def differences(a: Catalog, b: Catalog) -> list[str]:
@@ -47,5 +47,5 @@ def check_distinct(catalogs: Sequence[Catalog]) -> None:
             kind = f"of seed {source}" if source.isdigit() else "from one imported log"
             raise AllstepsError(
                 f"{path} and {other_path} hold duplicate runs, {kind}, which would count twice. "
-                "Leave one out, or record it again with another --seed."
+                "Leave one out, or record it again with another `seed`."
             )

@@ -17,8 +17,8 @@ from schemas.archive.chunks import Filters, decode
 from schemas.archive.format import EVENT, FORMAT, FORMAT_VERSION, Cursors, Segments, Settings
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError, DamageError, log
-from schemas.model import Model
-from schemas.model_json import model_from_json
+from schemas.model.resolved import ResolvedModel
+from schemas.model.serialization import model_from_json
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # What h5py and the JSON readers raise on bytes that are not what they should be.
@@ -91,7 +91,7 @@ class Shard:
             if stream.read(8) != _HDF5_SIGNATURE and not len(self.runs):
                 raise NotAnArchiveError(
                     f"{self.path} is not an archive: it is no HDF5 file, or its start is damaged. "
-                    "An archive is what 'allsteps record' writes."
+                    "An archive is what `allsteps.record` writes."
                 )
             with h5py.File(_Endless(stream) if self._any_length else stream, "r") as file:
                 yield file
@@ -126,7 +126,7 @@ class Shard:
         with self.open() as file:
             return str(file["source"][:].tobytes().decode())
 
-    def model(self) -> Model:
+    def model(self) -> ResolvedModel:
         text = self.model_text()
         try:
             source = self.source()
@@ -212,7 +212,7 @@ def damage(path: Path, runs: Sequence[int] | Ints, cause: str) -> ShardDamageErr
     spoiled = run_range(runs[0], runs[-1]) if len(runs) else "all of its runs"
     error = ShardDamageError(
         f"{path} is damaged, which affects {spoiled}: {cause}. Restore it from a copy, or keep the "
-        "intact runs with 'allsteps pack ARCHIVE -o NEW --salvage'."
+        "intact runs with `allsteps.pack` and `salvage=True`."
     )
     error.runs = runs
     return error
@@ -231,7 +231,7 @@ def _check_format(file: Any, path: Path) -> int:
     if "format" not in file.attrs or str(np.array(file.attrs["format"], dtype=str)) != FORMAT:
         raise NotAnArchiveError(
             f"{path} is an HDF5 file, but not an allsteps archive. "
-            "An archive is what 'allsteps record' writes."
+            "An archive is what `allsteps.record` writes."
         )
     check_version(version := int(file.attrs["format_version"]), path)
     return version

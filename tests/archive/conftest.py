@@ -7,7 +7,7 @@ import allsteps
 def small_shards(monkeypatch):
     """So that a short recording has many shards, and runs that span them."""
     monkeypatch.setattr("recorder.worker._MOST_ROWS", 1 << 14)
-    monkeypatch.setattr("recorder.packing._SHARD_ROWS", 1 << 14)
+    monkeypatch.setattr("recorder.writing.packing._SHARD_ROWS", 1 << 14)
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,7 @@ from helpers import assert_refused, assert_same_steps, cli
 
 import allsteps
 from allsteps import AllstepsError
-from recorder.store import Store
+from recorder.writing.store import Store
 from schemas.errors import DamageError
 
 distributed = pytest.importorskip("distributed")
@@ -193,7 +193,7 @@ def test_losing_the_scheduler_is_an_error_and_no_hang(cluster, reference, tmp_pa
 
 
 def test_an_address_that_does_not_answer_is_explained(reference, monkeypatch):
-    monkeypatch.setattr("allsteps.cluster._CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("allsteps.api.cluster._CONNECT_SECONDS", 0.5)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         with pytest.raises(AllstepsError, match=r"No Dask scheduler answers at 127\.0\.0\.1"):

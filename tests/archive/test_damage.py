@@ -61,11 +61,11 @@ def test_verify_and_analyze_write_nothing(file):
 def test_a_bad_chunk_names_its_runs_and_the_others_are_kept(
     reference, tmp_path, dataset, change, caplog, monkeypatch
 ):
-    monkeypatch.setattr("recorder.shard_writer._CHUNK_ROWS", 1 << 14)
+    monkeypatch.setattr("recorder.writing.shard_writer._CHUNK_ROWS", 1 << 14)
     file = allsteps.pack(reference, tmp_path / "runs.h5", layout="compact").path
     overwrite_chunk(file, dataset, 2, change)
     for use in (analyze, allsteps.verify, lambda path: allsteps.pack(path, tmp_path / "new.h5")):
-        with pytest.raises(AllstepsError, match=r"runs.h5 is damaged.*runs 2\d to 3\d.*--salvage"):
+        with pytest.raises(AllstepsError, match=r"runs.h5 is damaged.*runs 2\d to 3\d.*salvage="):
             use(file)
     saved = allsteps.pack(file, tmp_path / "new.h5", salvage=True)
     assert 45 <= len(kept_runs(saved, reference)) < 60

@@ -14,8 +14,8 @@ from archiving import FROZEN, ROOT, python_in, record
 from helpers import HERE
 
 import allsteps
-from schemas.expression import OPERATIONS
-from schemas.model_json import model_to_json
+from schemas.expressions.trees import OPERATIONS
+from schemas.model.serialization import model_to_json
 
 EXPECTED = json.loads((FROZEN / "expected.json").read_text())
 ARCHIVES = pytest.mark.parametrize("name", EXPECTED)
@@ -23,7 +23,7 @@ PAGE = (ROOT / "docs" / "archive-format.md").read_text()
 
 
 def validate(document, name):
-    schema = json.loads((ROOT / "schemas" / f"{name}.schema.json").read_text())
+    schema = json.loads(next(ROOT.glob(f"schemas/*/{name}.schema.json")).read_text())
     jsonschema.validate(document, schema, jsonschema.Draft202012Validator)
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import allsteps
 from allsteps import AllstepsError
-from allsteps.models import examples
+from allsteps.api.models import examples
 
 MEANS = [mean for mean in PROBLEMS["dimerization"]["means"] if mean["observable"] == "S1"]
 STEADY = next(mean["exact"] for mean in MEANS if mean["collector"] == "steady")
@@ -204,14 +204,14 @@ def test_species_may_differ_in_case_only_or_look_like_the_time(load):
         ("time,S1,S2\n", {}, "no rows of numbers"),
         ("", {}, "no header row"),
         (b"PK\x03\x04", {}, "Excel"),
-        (CLEAN, {"set": "S2=4"}, "row 2: .* --set S2=0"),
+        (CLEAN, {"set": "S2=4"}, "row 2: .* `set='S2=0'`"),
         (CLEAN.replace("\n0,", "\n0.1,"), {}, "row 2: the run starts at time 0.1"),
         (CLEAN, {"set": "k3=0"}, "row 5: .*'r3', which cannot fire"),
         (CLEAN, {"set": "k1=500"}, "row 3: nothing happens"),
         (CLEAN, {"t_end": 2}, "row 8: the run was stopped at time 1,"),
-        (CLEAN, {"t_end": -2}, "--t-end must be"),
+        (CLEAN, {"t_end": -2}, "`t_end` must be"),
         (CLEAN, {"model": "=> S1; 1; S1 = 0; at (time > 1): S1 = 0"}, "has the event"),
-        ("time,S1,S2\n0,0,0\n", {}, "--t-end"),
+        ("time,S1,S2\n0,0,0\n", {}, "`t_end`"),
         ("run,time,S1,S2\n1,0,0,0\nNA,0.2,1,0\n1,0.3,2,0\n", {}, "row 3: the run has no number"),
         ("time,S1,S2\n0,0,0\n1,1,0\n2,2,0\n3,0,1\n4,1,1\n", {}, "row 3: the times are a grid"),
         (CLEAN + CLEAN, {}, "duplicates.* row 3, .* row 11"),
@@ -237,7 +237,7 @@ def test_logs_of_other_rates_or_an_earlier_end_are_refused(load, reference, shor
     log = log_of(allsteps.open_archive(reference))
     with pytest.raises(AllstepsError, match="do not fit the model: r3 fired"):
         load(log, set="k3=2.2")
-    with pytest.raises(AllstepsError, match="lower --t-end"):
+    with pytest.raises(AllstepsError, match="lower `t_end`"):
         load(log, t_end=160.5)
     with pytest.raises(AllstepsError, match="too coarse"):
         load(log.round({"time": 1}))

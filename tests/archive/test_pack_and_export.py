@@ -46,7 +46,7 @@ def test_events_survive_conversion(tmp_path):
     assert list(packed.run(5).reaction[-2:]) == ["(event)", "(end)"]
 
 
-@pytest.mark.parametrize(("change", "words"), [({"t_end": 9}, "--t-end"), ({"set": "k1=4"}, "k1")])
+@pytest.mark.parametrize(("change", "words"), [({"t_end": 9}, "`t_end`"), ({"set": "k1=4"}, "k1")])
 def test_unlike_archives_are_not_merged(tmp_path, reference, change, words):
     other = record(tmp_path / "other.h5", seed=2, runs=2, **change)
     with pytest.raises(AllstepsError, match=words):
@@ -59,7 +59,7 @@ def test_an_output_is_replaced_only_on_request_and_on_success(tmp_path, referenc
     before = contents(path := record(tmp_path / name).path)
     broken = record(tmp_path / "broken.h5", seed=2).path
     overwrite_chunk(broken, "steps/dwell", 0, flip_first)
-    for source, overwrite, words in ((reference, False, "--overwrite"), (broken, True, "damaged")):
+    for source, overwrite, words in ((reference, False, "overwrite=True"), (broken, True, "damaged")):
         with pytest.raises(AllstepsError, match=words):
             allsteps.pack(source, path, overwrite=overwrite)
         assert contents(path) == before

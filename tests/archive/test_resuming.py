@@ -13,7 +13,7 @@ from helpers import assert_refused, assert_same_steps, cli
 
 import allsteps
 from allsteps import AllstepsError
-from recorder.store import Store
+from recorder.writing.store import Store
 from schemas.archive.catalog import Catalog
 from schemas.errors import DamageError
 
@@ -176,9 +176,9 @@ def test_more_runs_are_added_and_fewer_change_nothing(tmp_path, reference, name)
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"seed": 2}, r"--seed \(1, not 2\)"),
-        ({"t_end": 80}, "--t-end"),
-        ({"layout": "compact"}, "--layout"),
+        ({"seed": 2}, r"`seed` \(1, not 2\)"),
+        ({"t_end": 80}, "`t_end`"),
+        ({"layout": "compact"}, "`layout`"),
         ({"set": {"k1": 6}}, r"k1 \(5, not 6\)"),
         ({"model": "sir"}, "the model"),
     ],
@@ -204,7 +204,7 @@ def test_other_files_are_left_alone(tmp_path):
 def test_a_job_that_will_not_fit_stops_early(tmp_path, monkeypatch, name):
     usage = shutil.disk_usage(tmp_path)._replace(free=30_000_000)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
-    with pytest.raises(AllstepsError, match=r"needs about \d\d\.\d MB .* --layout compact"):
+    with pytest.raises(AllstepsError, match=r"needs about \d\d\.\d MB .* `layout='compact'`"):
         record(tmp_path / name, runs=1000)
     assert record(tmp_path / name, runs=1000, layout="compact").runs == 1000
 

@@ -8,14 +8,14 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from recorder.intervals import execute_intervals
-from schemas.calculus import NotSmoothError, derivatives, linear_forms
-from schemas.compiler import compile_program
 from schemas.errors import AllstepsError
-from schemas.expression import OPERATIONS, apply, bind, number, symbol, walk
-from schemas.infix import parse, unparse
-from schemas.machine import evaluate, lane_registers
-from schemas.native import call_address, compile_lanes, run_native
+from schemas.expressions.calculus import NotSmoothError, derivatives, linear_forms
+from schemas.expressions.infix import parse, unparse
+from schemas.expressions.trees import OPERATIONS, apply, bind, number, symbol, walk
+from schemas.kernels.compiler import compile_program
+from schemas.kernels.intervals import execute_intervals
+from schemas.kernels.machine import evaluate, lane_registers
+from schemas.kernels.native import call_address, compile_lanes, run_native
 
 X, Y = symbol("x"), symbol("y")
 VALUES = st.floats(-4, 4).map(lambda v: round(v, 2) + 0.0)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recorder.sink import Sink
+from recorder.writing.sink import Sink
 
 WRITES = st.tuples(st.none() | st.integers(0, 40), st.binary(min_size=1, max_size=12))
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import z_scores
 
 import allsteps
-from allsteps.analysis import query
+from allsteps.api.analysis import query
 from analyzer.analysis import answer
 from analyzer.runs import Runs
 from schemas.parallel import Pool

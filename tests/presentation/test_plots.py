@@ -12,9 +12,9 @@ from matplotlib.collections import QuadMesh
 from presented import HOSTILE, result_of, texts_of
 
 import allsteps
-from allsteps import output
-from allsteps.plotting import save
-from allsteps.results import Result
+from allsteps.api.plotting import save
+from allsteps.output import files
+from allsteps.output.frames import Result
 from analyzer import single_runs
 from schemas.archive.catalog import Catalog
 
@@ -45,7 +45,7 @@ def test_a_distribution_has_error_bars(dimers):
 
 def test_a_joint_distribution_is_a_heat_map_even_from_csv(dimers):
     table = allsteps.analyze(dimers, of="S1,min(S2,3)", joint=True, times=1, method="tf")
-    from_csv = pd.read_csv(io.StringIO(output.as_csv(Result.from_frame(table))))
+    from_csv = pd.read_csv(io.StringIO(files.as_csv(Result.from_frame(table))))
     for source in (table, from_csv):
         axes = allsteps.plot(source).axes[0]
         cells = axes.collections[0].get_array().filled(0)
@@ -209,10 +209,10 @@ def test_only_our_own_plots_may_be_replaced(tmp_path, name, start):
     figure, path = allsteps.plot(result_of({"estimate": 1.0}).frame()), tmp_path / name
     save(figure, path)
     assert path.read_bytes().startswith(start)
-    output.check_plot(path)
+    files.check_plot(path)
     figure.savefig(path)
     with pytest.raises(allsteps.AllstepsError, match="left alone"):
-        output.check_plot(path)
+        files.check_plot(path)
 
 
 def test_the_commands_write_plots_over_their_own(dimers, tmp_path):

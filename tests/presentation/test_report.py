@@ -7,9 +7,9 @@ from helpers import cli
 from presented import HOSTILE
 
 import allsteps
-from allsteps.analysis import analyze_groups, open_groups, query
-from allsteps.report.commands import record_command
-from allsteps.report.convergence import histories
+from allsteps.api.analysis import analyze_groups, open_groups, query
+from allsteps.output.report.commands import record_command
+from allsteps.output.report.convergence import histories
 from schemas.archive.catalog import Catalog
 from schemas.parallel import Pool, no_progress
 

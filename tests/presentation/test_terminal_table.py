@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from presented import HOSTILE, result_of
 
-from allsteps import output
-from allsteps.rounding import concise, distinctly, to_error
-from allsteps.table import MOST_ROWS, WIDTH, table
+from allsteps.output import files
+from allsteps.output.rounding import concise, distinctly, to_error
+from allsteps.output.table import MOST_ROWS, WIDTH, table
 from analyzer.time_average import DRIFT_NOTE
 
 
@@ -92,13 +92,13 @@ def test_a_collector_may_put_anything_in_its_rows(capsys):
     assert "own29" in text
     assert "\x1b" not in text
     assert max(map(len, text.splitlines())) <= WIDTH
-    output.show(result, "json")
+    files.show(result, "json")
     assert json.loads(capsys.readouterr().out)[2]["own0"] == [1, 1]
     assert list(result.frame().estimate[:2]) == ["many", "many"]
 
 
 def test_csv_keeps_text_from_becoming_a_formula():
-    text = output.as_csv(result_of(*({"observable": name, "estimate": -1.0} for name in HOSTILE)))
+    text = files.as_csv(result_of(*({"observable": name, "estimate": -1.0} for name in HOSTILE)))
     rows = list(csv.DictReader(io.StringIO(text)))
     assert [row["observable"] for row in rows] == [HOSTILE[0], "'=1+1", *HOSTILE[2:]]
     assert rows[0]["estimate"] == "-1.0"

@@ -3,7 +3,7 @@
 import libsbml
 
 from recorder.readers import read_model
-from schemas.expression import TIME, bind, number, substitute
+from schemas.expressions.trees import TIME, bind, number, substitute
 
 
 def value(model, expr, time=0.0, **state):

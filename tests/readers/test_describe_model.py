@@ -2,7 +2,7 @@ import json
 
 from reading import net
 
-from allsteps.describe_model import summary, text
+from allsteps.output.describe_model import summary, text
 from recorder.readers import read_model
 
 MODEL = """

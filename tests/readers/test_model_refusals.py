@@ -1,7 +1,8 @@
 import pytest
 from reading import mathml, sbml
 
-from recorder.readers import antimony_text, read_model
+from recorder.readers import read_model
+from recorder.readers.antimony import translation
 from schemas.errors import AllstepsError
 
 BIRTH = "J: => X; k; X = 0; k = 1\n"
@@ -75,7 +76,7 @@ def test_a_package_that_is_only_declared_is_harmless():
 
 
 def test_libantimony_is_stopped_when_it_hangs(monkeypatch):
-    monkeypatch.setattr(antimony_text, "SECONDS", 1)
+    monkeypatch.setattr(translation, "SECONDS", 1)
     chain = "".join(f"a{i + 1} = a{i}*a{i} + a{i}\n" for i in range(40))
     with pytest.raises(AllstepsError, match="limit of 1 s"):
         read_model(BIRTH + "a0 = 1\n" + chain)

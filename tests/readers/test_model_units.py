@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from reading import counts, laws, net, sbml, value, warnings_of
 
 from recorder.readers import read_model
-from recorder.readers.units import AVOGADRO
+from recorder.readers.resolve.units import AVOGADRO
 from schemas.errors import AllstepsError
 
 
@@ -37,7 +37,7 @@ def test_auto_decides_from_unit_and_magnitude(amount, kind, scale, count, said):
 def test_a_flask_is_refused_with_a_remedy_that_works(amount, scale):
     with pytest.raises(AllstepsError, match=r"'X' comes to 1.2e\+22 molecules") as refusal:
         read_model(decay(amount, scale=scale))
-    size = float(str(refusal.value).split("--system-size ")[1].split()[0])
+    size = float(str(refusal.value).split("`system_size=")[1].split("`")[0])
     assert counts(read_model(decay(amount, scale=scale), system_size=size)) == {"X": 2000}
 
 
@@ -60,7 +60,7 @@ def test_mass_needs_a_system_size():
 
 @pytest.mark.parametrize("option", [{"units": "mols"}, {"system_size": 0}])
 def test_bad_options(option):
-    with pytest.raises(AllstepsError, match=r"--units|--system-size"):
+    with pytest.raises(AllstepsError, match=r"`units`|`system_size`"):
         read_model(decay(1), **option)
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from reading import counts, laws, value
 
-from allsteps import describe_model
+from allsteps.output import describe_model
 from recorder.readers import read_model
-from recorder.readers.units import AVOGADRO
+from recorder.readers.resolve.units import AVOGADRO
 from schemas.errors import AllstepsError
-from schemas.expression import names_in
+from schemas.expressions.trees import names_in
 
 # Molecules in a unit of amount, for the models that do not count them.
 SCALES = {"BIOMD0001_edelstein_achr.xml": AVOGADRO, "smfsb_ch07-dimer-det.xml": AVOGADRO}
@@ -35,7 +35,7 @@ def test_every_fit_model_loads_and_is_closed(corpus):
     ("number", "message"),
     [
         ("0006", "rate rule changes 'u'"),
-        ("0010", "'MKK' comes to 1.7e.17 molecules.*--system-size"),
+        ("0010", "'MKK' comes to 1.7e.17 molecules.*`system_size="),
         ("0024", "'TL' uses delay"),
         ("0039", "'v1' has a fractional stoichiometry"),
         ("0040", "'BrO3' comes to 3.6e.22 molecules"),

@@ -3,7 +3,7 @@
 import pytest
 
 from recorder.readers import read, read_model
-from schemas.model_json import model_to_json
+from schemas.model.serialization import model_to_json
 
 TEXT = "J: A -> B; kf*A - kr*B\nA = 2.4; B = 0; kf = 1; kr = 2*kf\nat (time > 1): A = 3\n"
 

@@ -5,7 +5,7 @@ from reading import counts, laws, mathml, read_sbml, sbml, value, warnings_of
 
 from recorder.readers import read_model
 from schemas.errors import AllstepsError
-from schemas.infix import unparse
+from schemas.expressions.infix import unparse
 
 
 def test_a_law_sees_the_concentration_and_the_state_is_a_count():
@@ -170,7 +170,7 @@ def test_unset_values():
     model = read_model("J: A => B; k*A*(1 + u); A = 1; k = 2")
     assert model.initial_values == {"A": 1, "B": 0, "k": 2, "u": 0}
     assert "for B" in warnings_of(model) and "for u" in warnings_of(model)
-    with pytest.raises(AllstepsError, match=r"'K'.*--set K="):
+    with pytest.raises(AllstepsError, match=r"'K'.*`set='K="):
         read_model("J: A => ; A/(K + A); A = 1")
     supplied = read_model("J: A => ; A/(K + A)", values={"K": 3, "A": 1})
     assert (laws(supplied), supplied.notes) == ({"J": 0.25}, ())

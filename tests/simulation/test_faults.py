@@ -49,7 +49,7 @@ def test_a_rate_is_not_judged_past_the_event_that_corrects_it(tmp_path):
 def test_an_explosion_stops_at_the_limit_and_is_not_analyzed(tmp_path):
     model, path = "X => 2 X; X\nX = 10", tmp_path / "a"
     options = {"t_end": 100, "runs": 500, "seed": 1, "layout": "compact", "workers": 1}
-    with pytest.raises(AllstepsError, match=r"20,000,000 steps.*--max-steps"):
+    with pytest.raises(AllstepsError, match=r"20,000,000 steps.*`max_steps`"):
         allsteps.record(model, path, max_steps=2e7, **options)
     # One run went ahead, where sixteen lanes would have written 2.9 GB.
     assert sum(file.stat().st_size for file in path.iterdir()) < 5e8

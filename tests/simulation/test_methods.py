@@ -11,12 +11,12 @@ from scipy import stats
 
 import allsteps
 from recorder import worker
-from recorder.methods import METHODS, choose_method
-from recorder.step_log import DONE, SortedLog, StepLog
+from recorder.simulators import SIMULATORS, choose_simulator
+from recorder.simulators.step_log import DONE, SortedLog, StepLog
 from schemas.archive.catalog import Catalog
 from schemas.archive.format import END
 from schemas.errors import AllstepsError
-from schemas.network import Network
+from schemas.model.network import Network
 
 PITFALLS = json.loads((HERE / "pitfalls/answers.json").read_text())
 # What a method that is not exact for them must name in refusing these.
@@ -24,7 +24,7 @@ CHANGING = {"ramp": "J depends on time", "timed-event": "events", "state-event":
 RARE = 1e-4
 
 
-@pytest.fixture(params=METHODS)
+@pytest.fixture(params=SIMULATORS)
 def method(request):
     return request.param
 
@@ -90,8 +90,8 @@ def test_problems_would_show_a_wrong_rate(record):
 @pytest.mark.parametrize("name", [name for name in PITFALLS if "means" in PITFALLS[name]])
 def test_pitfalls(record, method, caplog, name):
     answer, model = PITFALLS[name], allsteps.load_model(HERE / f"pitfalls/{name}.ant")
-    if METHODS[method].objection(model._resolved):
-        with pytest.raises(AllstepsError, match=f"--method {method} .*{CHANGING[name]}"):
+    if SIMULATORS[method].objection(model._resolved):
+        with pytest.raises(AllstepsError, match=f"method='{method}'` .*{CHANGING[name]}"):
             record(model, answer["t_end"], 10)
         return
     archive = record(model, answer["t_end"], 10_000)
@@ -159,7 +159,7 @@ def test_steps_when_rates_are_far_apart(record):
 
 def assert_methods_agree(model, t_end, runs, folder):
     tables = []
-    for seed, method in enumerate(METHODS):
+    for seed, method in enumerate(SIMULATORS):
         options = {"t_end": t_end, "runs": runs, "layout": "compact", "workers": 1}
         archive = allsteps.record(model, folder / method, method=method, seed=seed, **options)
         tables.append(allsteps.analyze(archive, "course", method="tf", times=t_end, workers=1))
@@ -266,7 +266,7 @@ def test_an_interrupted_recording_goes_on_with_the_same_runs(record, network, mo
 def test_a_short_run_does_not_depend_on_the_runs_before_it(method, network):
     def steps(runs):
         tables = Network(network._resolved)
-        simulator, log = METHODS[method](tables, 1, 0.5), StepLog.empty(tables, 1 << 23)
+        simulator, log = SIMULATORS[method](tables, 1, 0.5), StepLog.empty(tables, 1 << 23)
         cursors, raised = simulator.start(np.array(runs)), np.zeros(len(simulator.cautions))
         while (cursors.step != DONE).any():
             assert simulator.advance(cursors, log, raised) is not None
@@ -295,4 +295,4 @@ def test_a_short_run_does_not_depend_on_the_runs_before_it(method, network):
 def test_auto(size, extra, chosen):
     lines = [f"X{i} => X{(i + 1) % size}; X{i}\nX{i} = 2" for i in range(size)]
     model = allsteps.load_model("\n".join([*lines, extra]))
-    assert choose_method("auto", Network(model._resolved)) == chosen
+    assert choose_simulator("auto", Network(model._resolved)) == chosen

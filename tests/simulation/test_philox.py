@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from recorder.philox import exponential, uniforms
+from recorder.simulators.philox import exponential, uniforms
 
 
 @numba.njit

@@ -17,9 +17,9 @@ from analyzer.question import Question
 from analyzer.sample import Sample
 from analyzer.upstream import MOST_PAIRS
 from schemas.arrays import Floats
-from schemas.calculus import linear_forms
-from schemas.expression import ONE, Expr, apply, names_in, symbol
-from schemas.network import Network
+from schemas.expressions.calculus import linear_forms
+from schemas.expressions.trees import ONE, Expr, apply, names_in, symbol
+from schemas.model.network import Network
 
 _MOST_OBSERVABLES = 24
 _MOST_FUNCTIONS = 64

@@ -10,7 +10,7 @@ from analyzer.neighbours import generator
 from analyzer.question import Question
 from analyzer.sample import Sample, sample_halves
 from schemas.arrays import Floats
-from schemas.expression import symbol
+from schemas.expressions.trees import symbol
 
 # One species has a small basis, and can afford four times as many.
 _FEWEST_BINS, _MOST_BINS = 32, 128

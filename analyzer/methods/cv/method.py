@@ -18,9 +18,9 @@ from analyzer.tally import Groups, Tally
 from analyzer.time_average import independent_units
 from analyzer.upstream import can_be_steady
 from schemas.archive.format import CONTINUES
+from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats
-from schemas.expression import names_in, uses_time
-from schemas.steps import Steps
+from schemas.expressions.trees import names_in, uses_time
 
 _FEWEST_RUNS = 10
 _FEW_REACTIONS = 400

@@ -12,7 +12,7 @@ from analyzer.question import Question
 from analyzer.sample import Sample
 from schemas.arrays import Bools, Floats
 from schemas.errors import listing, log
-from schemas.expression import Expr
+from schemas.expressions.trees import Expr
 
 # A reaction that is expected to fire this often in all the runs fails to once in 400 times.
 _COMMON = 6.0

@@ -1,0 +1,139 @@
+"""Archives as users hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from allsteps.api import arguments
+from allsteps.api.arguments import PathLike
+from allsteps.api.models import Model
+from allsteps.output.frames import Result
+from schemas.archive.catalog import Catalog, recording_of
+from schemas.archive.format import FULL_COLUMNS
+from schemas.archive.shard import ReplacedError
+from schemas.arrays import Array
+from schemas.errors import AllstepsError, counted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
+
+
+class Archive:
+    """A recording on disk, as it was when it was opened. It keeps no file open."""
+
+    def __init__(
+        self, path: Path, result: Result | None = None, converged: bool | None = None
+    ) -> None:
+        self._catalog = catalog = Catalog.open(path)
+        self._result = result
+        self.path, self._place = path, path.absolute()
+        self.model = Model(catalog.model, catalog.settings.given)
+        #: The runs that analysis uses, and the steps in them.
+        self.runs, self.steps = catalog.settled, catalog.runs(0, catalog.settled).steps
+        self.t_end = catalog.settings.t_end
+        self.seed = catalog.settings.seed
+        self.layout = catalog.settings.layout
+        #: After `record(until=...)`, whether it reached the precision.
+        self.converged = converged
+
+    @property
+    def result(self) -> pd.DataFrame | None:
+        """After `record(until=...)`, the estimates that it stopped on."""
+        return self._result.frame() if self._result else None
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Archive {self.path}: {counted(self.runs, 'run')} of {self.model.name} to "
+            f"t = {self.t_end:g}, {counted(self.steps, 'step')}, {self.layout}, seed {self.seed}>"
+        )
+
+    @property
+    def _size(self) -> str:
+        return f"{counted(self.runs, 'run')} and {counted(self.steps, 'step')}"
+
+    def run(self, index: int, *, virtual: bool = False) -> pd.DataFrame:
+        """One run, with a row for each stay in a state.
+
+        The columns are `time`, each species, `dwell`, `reaction`, `uniform` and each `rate(NAME)`.
+        `virtual` adds `virtual(NAME)`, the virtual population of each inert product.
+        """
+        import pandas as pd
+
+        from allsteps.api.trajectory import frames
+
+        return self._read_run(index, lambda run: pd.concat(frames(run, virtual), ignore_index=True))
+
+    def arrays(self, index: int) -> dict[str, Array]:
+        """One run's columns as a collector's `Block` has them, whatever the layout."""
+
+        def read(run: Catalog) -> dict[str, Array]:
+            blocks = list(run.read())
+            columns = {n: np.concatenate([getattr(b, n) for b in blocks]) for n in FULL_COLUMNS}
+            return columns | {"reaction": columns["reaction"].astype(np.int64)}
+
+        return self._read_run(index, read)
+
+    def _export(self, index: int, path: Path, virtual: bool) -> None:
+        from allsteps.api.trajectory import frames, write_csv
+
+        self._read_run(index, lambda run: write_csv(frames(run, virtual), path))
+
+    def _read_run(self, index: int, read: Callable[[Catalog], T]) -> T:
+        if not 0 <= (index := arguments.whole(index, "`run`")) < self.runs:
+            choice = f"from 0 to {self.runs - 1}" if self.runs else "once a batch has finished"
+            raise AllstepsError(f"{self.path} has no run {index}. Choose one {choice}.")
+        try:
+            return read(self._catalog.runs(index, index + 1))
+        except ReplacedError:
+            # Packing or extending moves a run, and leaves it the same.
+            now = Catalog.open(self._place)
+            same = recording_of(now.shards[0]) == recording_of(self._catalog.shards[0])
+            if not same or index >= now.settled:
+                raise
+            return read(now.runs(index, index + 1))
+
+    def info(self) -> dict[str, Any]:
+        """What `allsteps info ARCHIVE `format` json` prints."""
+        catalog = self._catalog
+        return {
+            "model": self.model.name,
+            "species": list(self.model.species),
+            "reactions": list(self.model.reactions),
+            "runs": self.runs,
+            "requested_runs": catalog.requested,
+            "complete": self.runs == catalog.requested,
+            "failure": (catalog.manifest and catalog.manifest.failure) or None,
+            "cautions": catalog.settings.cautions,
+            "steps": self.steps,
+            "t_end": self.t_end,
+            "seed": self.seed,
+            "set": catalog.settings.given.get("set", {}),
+            "method": catalog.settings.method,
+            "layout": self.layout,
+            "shards": len(catalog.shards),
+            "bytes": sum(shard.size for shard in catalog.shards),
+            "format_version": max(shard.version for shard in catalog.shards),
+            "software": catalog.shards[0].software,
+        }
+
+
+def open_archive(path: PathLike) -> Archive:
+    """Open a single-file or folder archive, read-only. It may still be being recorded."""
+    return Archive(arguments.path(path))
+
+
+def retrying(read: Callable[[], T]) -> T:
+    """Read again if a recorder packed the archive meanwhile."""
+    try:
+        return read()
+    except ReplacedError:
+        return read()

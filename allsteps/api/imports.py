@@ -1,0 +1,82 @@
+"""Make an archive from another simulator's output."""
+
+from collections.abc import Iterable
+
+from allsteps.api import arguments
+from allsteps.api.archives import Archive
+from allsteps.api.arguments import PathLike, Values
+from allsteps.api.models import Model, load_model
+from allsteps.api.workers import progress_bar
+from recorder.importing.ending import choose_ending
+from recorder.importing.header import HeaderFinder
+from recorder.importing.inference import ImportedSteps, generator, identify
+from recorder.importing.jumps import JumpFinder, Jumps
+from recorder.importing.table import read_table
+from recorder.recording import check_layout, check_seed, check_t_end, default_layout
+from recorder.writing.packing import new_archive, write_archive
+from recorder.writing.shard_writer import ShardWriter
+from schemas.archive.format import Settings
+from schemas.errors import AllstepsError, log
+from schemas.model.network import Network
+from schemas.model.resolved import ResolvedModel
+from schemas.parallel import Pool
+
+
+def import_runs(
+    model: Model | PathLike,
+    logs: PathLike | Iterable[PathLike],
+    output: PathLike,
+    *,
+    t_end: float | None = None,
+    seed: int = 0,
+    set: Values = None,
+    layout: str | None = None,
+    units: str = "auto",
+    system_size: float | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Archive:
+    """Make an archive from tables of time and counts that have a row for every event.
+
+    Without `t_end`, the runs end at the latest time that all the logs cover. `seed` decides the
+    draws that a log leaves open.
+    """
+    if t_end is not None:
+        check_t_end(t_end := arguments.number(t_end, "`t_end`"))
+    check_seed(seed := arguments.whole(seed, "`seed`"))
+    check_layout(layout)
+    paths, target = arguments.paths(logs, "log"), arguments.path(output)
+    loaded = load_model(model, set=set, units=units, system_size=system_size)
+    network = Network(_importable(loaded._resolved))
+    with Pool(workers) as pool, progress_bar(progress) as bar, new_archive(target, overwrite) as to:
+        headers, finder, on_progress = (
+            HeaderFinder(network.model),
+            JumpFinder(network),
+            bar("reading"),
+        )
+        runs: list[Jumps] = []
+        for number, path in enumerate(paths, 1):
+            runs += finder.runs(read_table(path, headers))
+            on_progress(number / len(paths))
+        origins, ending = identify(runs), choose_ending(runs, network, t_end, finder.idles)
+        steps = ImportedSteps(runs, network, ending)
+        steps.infer(finder.change_of, generator(seed, origins))
+        layout = layout or default_layout(network.model)
+        settings = Settings(ending.t_end, seed, "imported", layout, origins, loaded._given)
+        write_archive(to, ShardWriter(network, settings), steps, pool.workers, bar("writing"))
+    return Archive(target)
+
+
+def _importable(model: ResolvedModel) -> ResolvedModel:
+    if model.events:
+        raise AllstepsError(
+            f"The model has the event '{model.events[0].name}', and a log does not tell events "
+            "from reactions. Simulate it with `allsteps.record`."
+        )
+    if not model.reactions:
+        raise AllstepsError("The model has no reactions, so no log fits it. Check the model.")
+    for note in model.notes:
+        if note.warning:
+            log.warning(note.text)
+    return model

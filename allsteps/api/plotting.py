@@ -1,0 +1,117 @@
+"""Figures for users: of a result, or of an archive's runs."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from allsteps.api import arguments
+from allsteps.api.archives import retrying
+from allsteps.api.arguments import Names, PathLike
+from allsteps.output import files
+from allsteps.output.frames import Result, labels_of
+from analyzer import single_runs
+from analyzer.evaluator import Evaluator
+from analyzer.methods.base import DeclinedError
+from analyzer.plots.layout import MOST_PANELS, Chart, compose, render
+from analyzer.plots.results import charts
+from analyzer.plots.trajectories import trajectories
+from analyzer.question import observables
+from analyzer.runs import Runs, group_archives
+from schemas.archive.catalog import Catalog
+from schemas.errors import AllstepsError, log, unknown
+from schemas.expressions.trees import Expr
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_USUAL_RUNS, _MOST_RUNS = 3, 200
+_METHODS = ("tf", "virtual")
+
+
+def plot(
+    source: pd.DataFrame | PathLike,
+    *,
+    of: Names = None,
+    runs: int | Iterable[int] | None = None,
+    method: Names = None,
+) -> Figure:
+    """Draw a table that `analyze` returned, or any of its rows; or draw single runs of an archive.
+
+    For an archive, `runs` is how many to draw or a list of their numbers, `of` the observables,
+    and `method` is `tf` for the real counts or `virtual` for the virtual population.
+    """
+    if isinstance(source, str | os.PathLike):
+        path, texts, methods = arguments.path(source), arguments.names(of), arguments.names(method)
+        return compose([retrying(lambda: _sample(path, texts, runs, methods or ("tf",)))])
+    if not (of is None and runs is None and method is None):
+        raise AllstepsError(
+            "`of`, `runs` and `method` go with an archive. Of a table, select the rows, as in "
+            "plot(table[table.observable == 'S1'])."
+        )
+    return figure_of(Result.from_frame(source))
+
+
+def figure_of(result: Result) -> Figure:
+    if not (found := charts(result.rows, result.archives)):
+        raise AllstepsError("Nothing to plot: no row has a number in the column `estimate`.")
+    return compose(found)
+
+
+def save(figure: Figure, path: Path) -> None:
+    """To a path that `files.check_plot` has passed."""
+    with files.replacing(path) as draft:
+        draft.write_bytes(render(figure, path.suffix[1:].lower(), files.SIGNATURE))
+
+
+def _sample(
+    path: Path, texts: tuple[str, ...], wanted: int | Iterable[int] | None, methods: tuple[str, ...]
+) -> Chart:
+    for name in methods:
+        if name not in _METHODS:
+            raise unknown("method for single runs", name, _METHODS)
+    (runs,) = group_archives([Catalog.open(path)])
+    model = runs.network.model
+    asked = observables(model, texts)
+    if len(asked) > MOST_PANELS:
+        log.info(
+            f"Drawing the first {MOST_PANELS} of {len(asked):,} observables. Choose with `of`."
+        )
+        asked = dict(list(asked.items())[:MOST_PANELS])
+    chosen = {i: runs.part(i, i + 1) for i in _numbers(wanted, len(runs))}
+    paths = {name: (_real if name == "tf" else _virtual)(chosen, asked) for name in methods}
+    labels = labels_of(model, asked)
+    names = [f"{text} ({labels[text]})" if text in labels else text for text in asked]
+    return trajectories(f"{model.name}: {len(chosen)} of {len(runs):,} runs", names, paths)
+
+
+def _numbers(wanted: int | Iterable[int] | None, held: int) -> list[int]:
+    if isinstance(wanted, Iterable) and not isinstance(wanted, str):
+        numbers = [arguments.whole(i, "`run`") for i in wanted]
+    else:
+        count = _USUAL_RUNS if wanted is None else arguments.whole(wanted, "`runs`")
+        numbers = list(range(min(count, held, _MOST_RUNS + 1)))
+    if not 1 <= len(numbers) <= _MOST_RUNS:
+        raise AllstepsError(
+            f"Draw from 1 to {_MOST_RUNS} runs. For more, analyze with `collector='course'`."
+        )
+    if strays := [i for i in numbers if not 0 <= i < held]:
+        raise AllstepsError(f"There is no run {strays[0]}. Choose from 0 to {held - 1}.")
+    return numbers
+
+
+def _real(chosen: Mapping[int, Runs], asked: dict[str, Expr]) -> dict[int, single_runs.Path]:
+    evaluator = Evaluator(next(iter(chosen.values())).network, list(asked.values()))
+    return {i: single_runs.path_of(run, evaluator) for i, run in chosen.items()}
+
+
+def _virtual(chosen: Mapping[int, Runs], asked: dict[str, Expr]) -> dict[int, single_runs.Path]:
+    try:
+        return {i: single_runs.virtual_path_of(run, asked) for i, run in chosen.items()}
+    except DeclinedError as reason:
+        raise AllstepsError(
+            f"Method virtual cannot draw this: {reason}. Name inert products with `of`."
+        ) from None

@@ -1,0 +1,131 @@
+"""Check archives; merge, convert and salvage them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+
+from allsteps.api import arguments
+from allsteps.api.archives import Archive, retrying
+from allsteps.api.arguments import PathLike
+from allsteps.api.workers import progress_bar
+from recorder.recording import check_layout
+from recorder.writing.packing import Chain, new_archive, write_archive
+from recorder.writing.shard_writer import ShardWriter
+from schemas.archive import merging
+from schemas.archive.catalog import Catalog
+from schemas.archive.consistency import check_runs, check_shard
+from schemas.archive.format import Settings
+from schemas.archive.salvage import salvage as intact_runs
+from schemas.errors import AllstepsError, listing, log
+from schemas.parallel import Pool, Progress
+
+
+def verify(archive: PathLike, *, progress: bool = False) -> Archive:
+    """Check every checksum, that no run is missing, and that the steps obey the model.
+
+    Returns the archive if it is intact and finished, and raises `AllstepsError` otherwise.
+    """
+    with progress_bar(progress) as bar:
+        return retrying(lambda: _verify(Archive(arguments.path(archive)), bar))
+
+
+def _verify(archive: Archive, progress: Progress) -> Archive:
+    catalog, on_progress, done = archive._catalog, progress("verifying"), 0
+    shards = [check_shard(catalog, number) for number in range(len(catalog.shards))]
+    stored = sum(int(s.segments.stop[-1]) for s in catalog.shards if s.settings.layout == "full")
+    for steps in chain(check_runs(catalog), *shards):
+        done += steps
+        on_progress(done / (catalog.steps + stored))
+    if catalog.settled < catalog.requested:
+        failure = catalog.manifest.failure if catalog.manifest else ""
+        raise AllstepsError(
+            f"{archive.path} is undamaged but incomplete, with {catalog.settled:,} of "
+            f"{catalog.requested:,} runs. "
+            + (failure or "Wait for the recording, or repeat the `allsteps.record` command.")
+        )
+    return archive
+
+
+def pack(
+    archive: PathLike | Iterable[PathLike],
+    output: PathLike,
+    *,
+    layout: str | None = None,
+    salvage: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Archive:
+    """Copy the runs of one archive or several into a new one, in the first's layout or `layout`.
+
+    An `output` that ends in .h5 is one file, and any other a folder. With `salvage`, runs that are
+    damaged or unfinished are left out.
+    """
+    check_layout(layout)
+    paths, target = arguments.paths(archive), arguments.path(output)
+    with Pool(workers) as pool, progress_bar(progress) as bar, new_archive(target, overwrite) as to:
+        catalogs = [_salvaged(path) if salvage else _settled(path) for path in paths]
+        settings = _merged_settings(catalogs)
+        writer = ShardWriter(
+            catalogs[0].network, replace(settings, layout=layout or settings.layout)
+        )
+        write_archive(to, writer, Chain(catalogs), pool.workers, bar("packing"))
+    return Archive(target)
+
+
+def _settled(path: Path) -> Catalog:
+    catalog = Catalog.open(path)
+    if catalog.manifest and catalog.manifest.failure:
+        raise AllstepsError(
+            f"{path} is incomplete, and the runs that did finish are no fair sample; "
+            f"`salvage=True` keeps them all the same. {catalog.manifest.failure}"
+        )
+    if not catalog.settled:
+        raise AllstepsError(f"{path} has no finished batch of runs yet. Finish recording it first.")
+    if catalog.settled < catalog.requested:
+        log.warning(
+            f"{path} is unfinished: taking the first {catalog.settled:,} of "
+            f"{catalog.requested:,} runs."
+        )
+    return catalog.runs(0, catalog.settled)
+
+
+def _salvaged(path: Path) -> Catalog:
+    catalog = intact_runs(path)
+    kept, settings = catalog.finished, catalog.settings
+    if len(kept) == catalog.settled:
+        log.info(f"All {len(kept):,} finished runs of {path} are intact.")
+        return catalog
+    caution = (
+        f"Only {len(kept):,} of the {catalog.settled:,} runs of {path} were salvaged. They may be "
+        "a biased sample, since runs of many steps are the likeliest to be lost."
+    )
+    log.warning(caution)
+    catalog.settings = replace(
+        settings,
+        origins=tuple(merging.origins_of(catalog, kept)),
+        given=settings.given | {"cautions": [*settings.cautions, caution]},
+    )
+    return catalog
+
+
+def _merged_settings(catalogs: Sequence[Catalog]) -> Settings:
+    first, *others = catalogs
+    if not others:
+        return first.settings
+    for other in others:
+        if unlike := merging.differences(first, other):
+            raise AllstepsError(
+                f"{first.path} and {other.path} differ in {listing(unlike, 4)}, so their runs are "
+                "not one sample. Give both to `allsteps.analyze` to see them side by side."
+            )
+    merging.check_distinct(catalogs)
+    cautions = [caution for catalog in catalogs for caution in catalog.settings.cautions]
+    return replace(
+        first.settings,
+        seed=None,
+        method="+".join(sorted({m for c in catalogs for m in c.settings.method.split("+")})),
+        origins=tuple(origin for catalog in catalogs for origin in merging.origins(catalog)),
+        given=first.settings.given | ({"cautions": cautions} if cautions else {}),
+    )

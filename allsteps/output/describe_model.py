@@ -1,0 +1,144 @@
+"""The network as it will be simulated, for `allsteps info MODEL`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from schemas.errors import counted, listing
+from schemas.expressions.infix import unparse
+from schemas.expressions.trees import Expr, json_number, number
+from schemas.model.resolved import (
+    Event,
+    Note,
+    Parameter,
+    Quantity,
+    Reaction,
+    ResolvedModel,
+    Species,
+)
+
+T = TypeVar("T")
+
+MOST_ROWS = 100  # a longer section of the text is cut to ABRIDGED_ROWS
+ABRIDGED_ROWS = 20
+_WHOLE = 1_000_000  # characters: more than the readers let a formula have
+_SHOWN = 300
+
+
+def summary(model: ResolvedModel) -> dict[str, Any]:
+    """Everything, unabridged and ready for JSON."""
+    return {
+        "name": model.name,
+        "species": [
+            {"name": s.name, "initial": s.initial, "label": s.label, "formula": _whole(s.formula)}
+            for s in model.species
+        ],
+        "parameters": [
+            {"name": p.name, "value": json_number(p.value), "formula": _whole(p.formula)}
+            for p in model.parameters
+        ],
+        "reactions": [
+            {
+                "name": r.name,
+                "reactants": dict(r.reactants),
+                "products": dict(r.products),
+                "propensity": _whole(r.law),
+            }
+            for r in model.reactions
+        ],
+        "events": [_event_summary(event) for event in model.events],
+        "quantities": [
+            {"name": q.name, "formula": _whole(q.formula), "reported": q.reported, "label": q.label}
+            for q in model.quantities
+        ],
+        "notes": [{"text": note.text, "warning": note.warning} for note in _notes(model)],
+    }
+
+
+def text(model: ResolvedModel) -> str:
+    counts = [f"{len(model.species):,} species", counted(len(model.reactions), "channel")]
+    counts += [counted(len(model.events), "event")] if model.events else []
+    sections = [
+        f"{model.name}: {', '.join(counts)}",
+        _section("Species, with initial counts", model.species, _species_row),
+        _section("Parameters", model.parameters, _parameter_row),
+        _section("Channels, with propensities", model.reactions, _reaction_row),
+        _section("Events", model.events, _event_row),
+        _section("Named quantities", model.quantities, _quantity_row),
+        _section("Decisions", _notes(model), lambda n: [("Warning: " * n.warning) + n.text]),
+    ]
+    return "\n\n".join(filter(None, sections))
+
+
+def _notes(model: ResolvedModel) -> list[Note]:
+    notes = list(model.notes)
+    if timed := model.timed_reactions:
+        notes.append(Note(f"Rates that depend on time are simulated exactly: {listing(timed)}."))
+    return notes
+
+
+def _whole(formula: Expr | None) -> str | None:
+    return None if formula is None else unparse(formula, _WHOLE)
+
+
+def _event_summary(event: Event) -> dict[str, Any]:
+    return {
+        "name": event.name,
+        "trigger": _whole(event.trigger),
+        "assignments": {name: _whole(value) for name, value in event.assignments.items()},
+        "delay": _whole(event.delay),
+        "priority": _whole(event.priority),
+        "initial_value": event.initial_value,
+        "persistent": event.persistent,
+        "values_from_trigger_time": event.values_from_trigger_time,
+    }
+
+
+def _section(title: str, items: Sequence[T], row: Callable[[T], list[str]]) -> str:
+    if not items:
+        return ""
+    shown = items if len(items) <= MOST_ROWS else items[:ABRIDGED_ROWS]
+    rows = [[_printable(cell) for cell in row(item)] for item in shown]
+    widths = [min(max(map(len, column)), 40) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in rows]
+    if len(shown) < len(items):
+        lines.append(f"... and {len(items) - len(shown):,} more; --format json lists all")
+    return "\n  ".join([title, *lines])
+
+
+def _printable(cell: str) -> str:
+    """Labels come from the file, and must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in cell)
+
+
+def _origin(formula: Expr | None) -> str:
+    return "" if formula is None else f"from {unparse(formula, _SHOWN)}"
+
+
+def _species_row(species: Species) -> list[str]:
+    remarks = "  ".join(filter(None, [species.label, _origin(species.formula)]))
+    return [species.name, str(species.initial), remarks]
+
+
+def _parameter_row(parameter: Parameter) -> list[str]:
+    return [parameter.name, unparse(number(parameter.value)), _origin(parameter.formula)]
+
+
+def _reaction_row(reaction: Reaction) -> list[str]:
+    return [reaction.name, reaction.equation, unparse(reaction.law, _SHOWN)]
+
+
+def _event_row(event: Event) -> list[str]:
+    terms = [f"when {unparse(event.trigger, _SHOWN)}"]
+    if event.delay is not None:
+        terms.append(f"after {unparse(event.delay, _SHOWN)}")
+    if event.priority is not None:
+        terms.append(f"priority {unparse(event.priority, _SHOWN)}")
+    terms += ["also at the start"] * (not event.initial_value)
+    terms += ["cancelled if that ends"] * (not event.persistent)
+    terms += ["with the values at execution"] * (not event.values_from_trigger_time)
+    changes = [f"{name} = {unparse(value, _SHOWN)}" for name, value in event.assignments.items()]
+    return [event.name, f"{', '.join(terms)}: {', '.join(changes) or 'nothing'}"]
+
+
+def _quantity_row(quantity: Quantity) -> list[str]:
+    return [quantity.name, unparse(quantity.formula, 80)]

@@ -1,0 +1,66 @@
+"""A few of a result's estimates again, from fewer and fewer of the runs."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Real
+
+from allsteps.api.analysis import Query
+from allsteps.output.frames import Result
+from allsteps.output.messages import messages_held
+from analyzer.analysis import answer
+from analyzer.rows import grouped, is_drifting
+from analyzer.runs import Runs
+from schemas.errors import AllstepsError
+from schemas.parallel import Pool
+from schemas.results import Row
+
+MOST_ESTIMATES = 4
+# Each part is a third of the last, so that all together replay under half of the runs.
+_RATIO, _PARTS, _FEWEST_RUNS = 3, 4, 2
+_ESTIMATE = ("collector", "observable", "statistic", "parameter", "time", "value", "lag")
+
+
+def histories(result: Result, groups: Sequence[Runs], asked: Query, pool: Pool) -> list[list[Row]]:
+    """For each chosen estimate, its rows by increasing number of runs."""
+    chosen, found = _representatives(result.rows), []
+    for runs, (label, about) in zip(groups, result.archives.items(), strict=True):
+        own = [rows for rows in chosen if rows[0]["archive"] in (None, label)]
+        if not own:
+            continue
+        fixed = asked._replace(options=replace(asked.options, burn_in=about["burn_in"]))
+        earlier = grouped(_from_fewer_runs(runs, fixed, pool), _ESTIMATE)
+        for rows in own:
+            (key,) = grouped(rows, _ESTIMATE)
+            if key in earlier:
+                found.append([row | {"archive": rows[0]["archive"]} for row in earlier[key]] + rows)
+    return found
+
+
+def _representatives(rows: list[Row]) -> list[list[Row]]:
+    """One point of each curve or distribution. Those that drift come last."""
+    uncertain = [
+        row
+        for row in rows
+        if isinstance(row["estimate"], Real) and isinstance(row["stderr"], Real) and row["stderr"]
+    ]
+    series = grouped(sorted(uncertain, key=is_drifting), ["archive", *_ESTIMATE[:4]]).values()
+    return [
+        max(grouped(own, _ESTIMATE).values(), key=lambda point: _interest(point[0]))
+        for own in list(series)[:MOST_ESTIMATES]
+    ]
+
+
+def _interest(row: Row) -> tuple[bool, float]:
+    """The likeliest value, or the least certain point; but not one whose error is a mere bound."""
+    return not row["note"], row["stderr" if row["value"] is None else "estimate"]
+
+
+def _from_fewer_runs(runs: Runs, asked: Query, pool: Pool) -> list[Row]:
+    rows: list[Row] = []
+    for count in (len(runs) // _RATIO**k for k in range(_PARTS, 0, -1)):
+        if count >= _FEWEST_RUNS:
+            # What fewer runs cannot answer, or warn of, says nothing about the result itself.
+            with messages_held(), suppress(AllstepsError):
+                rows += answer(runs.part(0, count), *asked, pool).rows
+    return rows

@@ -1,0 +1,168 @@
+"""What the report says, part by part."""
+
+import logging
+import platform
+from collections.abc import Iterator, Sequence
+from importlib import metadata
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+from allsteps.output import describe_model, files
+from allsteps.output.frames import Result
+from allsteps.output.report import Analysis, commands
+from allsteps.output.report.convergence import MOST_ESTIMATES, histories
+from allsteps.output.report.markup import data_url, document, table, tag
+from allsteps.output.rounding import plain
+from allsteps.output.sections import differences, marks_of, sections
+from analyzer.plots.convergence import convergence
+from analyzer.plots.layout import Chart, compose, render
+from analyzer.plots.results import charts
+from analyzer.rows import grouped, is_drifting
+from schemas.archive.catalog import Catalog
+from schemas.errors import listing
+from schemas.model.resolved import ResolvedModel
+from schemas.parallel import Pool
+
+_MOST_ROWS = 600  # in each table
+_MOST_ATTACHED_ROWS = 100_000
+_MOST_SOURCE = 1_000_000  # characters
+_LIBRARIES = ("allsteps", "numpy", "scipy", "numba", "h5py", "matplotlib")
+_KEY = (
+    "Estimates are rounded to their standard errors. gain is the variance of tf over that of the "
+    "method: how many times fewer runs it needs. eta is the relative difference of tf and aps, "
+    "which is no error bar. ess is the effective number of runs after reweighting."
+)
+
+
+def write(path: Path, analysis: Analysis, pool: Pool) -> None:
+    result, models = analysis.result, [runs.network.model for runs in analysis.groups]
+    catalogs = [catalog for runs in analysis.groups for catalog in runs.catalogs]
+    title = plain(listing(dict.fromkeys(model.name for model in models)))
+    asked = listing(dict.fromkeys(collector.name for collector in analysis.asked.collectors))
+    runs, steps = (
+        sum(counts) for counts in zip(*((len(r), r.steps) for r in analysis.groups), strict=True)
+    )
+    parts = {
+        "Cautions": _cautions(result, models, analysis.messages),
+        "Plots": map(_picture, charts(result.rows, result.archives)),
+        "Estimates": _estimates(result),
+        "Convergence": _convergence(analysis, pool),
+        "Reproduce": _reproduction(analysis, catalogs),
+        "Model": _models(models, list(result.archives)),
+    }
+    body = [
+        tag("h1", title),
+        tag("p", plain(f"{asked}, from {runs:,} exact stochastic runs of {steps:,} steps in all.")),
+        *(
+            tag("section", [tag("h2", name), *part], id=name.lower())
+            for name, part in parts.items()
+        ),
+    ]
+    page = document(f"{title}: allsteps report", files.SIGNATURE, body)
+    with files.replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _cautions(
+    result: Result, models: Sequence[ResolvedModel], messages: Sequence[logging.LogRecord]
+) -> Iterator[Element]:
+    noted = grouped((row for row in result.rows if row["note"]), ["note", "archive"]).values()
+    cautions = [
+        f"{listing(dict.fromkeys(row['observable'] for row in rows))}"
+        + f" in {rows[0]['archive']}" * (rows[0]["archive"] is not None)
+        + f" ({len(rows):,} of the estimates): {rows[0]['note']}."
+        for rows in sorted(noted, key=lambda rows: not is_drifting(rows[0]))
+    ]
+    cautions += [m.getMessage() for m in messages if m.levelno >= logging.WARNING]
+    cautions += [note.text for model in models for note in model.notes if note.warning]
+    choices = [m.getMessage() for m in messages if m.levelno < logging.WARNING]
+    choices += [note.text for model in models for note in model.notes if not note.warning]
+    yield _list(cautions, class_="cautions") if cautions else tag("p", "None.")
+    if choices:
+        yield tag("h3", "Choices made for you")
+        yield _list(choices)
+
+
+def _list(items: Sequence[str], **attributes: str) -> Element:
+    return tag("ul", [tag("li", plain(item)) for item in dict.fromkeys(items)], **attributes)
+
+
+def _picture(chart: Chart) -> Element:
+    figure = compose([chart])
+    source = data_url(render(figure, "png"), "image/png")
+    return tag("img", src=source, alt=plain(chart.title), width=f"{figure.get_figwidth() * 96:.0f}")
+
+
+def _estimates(result: Result) -> Iterator[Element]:
+    yield tag("p", _KEY)
+    if apart := differences(result):
+        yield _list(apart)
+    for section in sections(result, _MOST_ROWS):
+        kind = {"class_": "drifting"} if is_drifting(section.rows[0]) else {}
+        yield tag("h3", section.heading(result), **kind)
+        numbers, marks = section.numbers(), marks_of(section.rows)
+        notes = section.marks(marks)
+        yield table(section.labels() | numbers | ({"note": notes} if any(notes) else {}), numbers)
+        yield from (tag("p", f"{mark} {note}") for note, mark in marks.items())
+        if section.left_out:
+            yield tag("p", f"{section.left_out:,} more rows are not shown.")
+    if len(result.rows) > _MOST_ATTACHED_ROWS:
+        yield tag("p", "Get all rows by adding --format csv to the command below.")
+    else:
+        content = data_url(files.as_csv(result).encode(errors="replace"), "text/csv")
+        link = tag("a", "All rows at full precision (CSV)", href=content, download="estimates.csv")
+        yield tag("p", [link])
+
+
+def _convergence(analysis: Analysis, pool: Pool) -> Iterator[Element]:
+    result = analysis.result
+    found = histories(result, analysis.groups, analysis.asked, pool)
+    if not found:
+        yield tag("p", "Nothing to show: too few runs, or no estimate with an error bar.")
+        return
+    yield tag(
+        "p",
+        f"Up to {MOST_ESTIMATES} estimates again, from the first runs alone; of a curve the "
+        "least certain point, and of a distribution the likeliest value. Intervals should overlap, "
+        "and errors should fall as one over the square root of the runs, or faster for cv.",
+    )
+    for rows in found:
+        yield _picture(convergence(rows, result.archives))
+
+
+def _reproduction(analysis: Analysis, catalogs: Sequence[Catalog]) -> Iterator[Element]:
+    paths = [catalog.path for catalog in catalogs]
+    lines = [commands.record_command(catalog) for catalog in catalogs]
+    lines.append(commands.analyze_command(paths, analysis.collectors, analysis.asked.options))
+    yield tag("pre", "\n".join(lines), id="commands")
+    yield table(
+        {
+            "archive": [plain(path) for path in paths],
+            "runs": [f"{catalog.settled:,}" for catalog in catalogs],
+            "end time": [plain(catalog.settings.t_end, 9) for catalog in catalogs],
+            "seed": [plain(catalog.settings.seed) for catalog in catalogs],
+            "recorded with": [_versions(catalog.shards[0].software) for catalog in catalogs],
+        },
+        ["runs", "end time", "seed"],
+    )
+    here = {name: metadata.version(name) for name in _LIBRARIES}
+    yield tag("p", f"Analyzed with {_versions(here | {'python': platform.python_version()})}.")
+
+
+def _versions(software: dict[str, str]) -> str:
+    return plain(", ".join(f"{name} {version}" for name, version in software.items()))
+
+
+def _models(models: Sequence[ResolvedModel], labels: Sequence[str]) -> Iterator[Element]:
+    """The first in full view; the others, and the source files, a click away."""
+    yield from [tag("h3", plain(labels[0]))] * (len(models) > 1)
+    yield tag("pre", describe_model.text(models[0]))
+    for model, label in zip(models[1:], labels[1:], strict=True):
+        yield _folded(plain(label), describe_model.text(model))
+    for source, name in {model.source: model.name for model in models}.items():
+        if 0 < len(source) <= _MOST_SOURCE:
+            yield _folded(plain(f"Source of {name}"), source)
+
+
+def _folded(summary: str, text: str) -> Element:
+    return tag("details", [tag("summary", summary), tag("pre", text)])

@@ -1,0 +1,155 @@
+"""A result arranged for reading, in a terminal or a report: rows that are alike, under headings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from allsteps.output.frames import Result
+from allsteps.output.rounding import concise, distinctly, plain, rough, to_error
+from analyzer.rows import about, grouped, is_drifting
+from schemas.errors import counted, listing
+from schemas.results import COLUMNS, Row
+
+_SERIES = ("observable", "statistic", "parameter")
+_AXES = ("time", "value", "lag")
+_TITLES = {"observable": "of", "statistic": "stat", "parameter": "wrt"}
+_FEWEST_POINTS = 3
+
+
+@dataclass
+class Section:
+    """Rows of one collector that have the same coordinates."""
+
+    rows: list[Row]
+    left_out: int = 0
+    # The columns that move to the heading if they hold one value.
+    movable: tuple[str, ...] = ("statistic", "parameter", "archive")
+
+    def heading(self, result: Result) -> str:
+        first = self.rows[0]
+        facts = [f"{title} {text}" for title, text in self._shared().items()]
+        if isinstance(runs := first["runs"], int) and self._same("runs"):
+            facts.append(counted(runs, "run"))
+        archives = [about(row, result.archives) for row in self.rows]
+        burn_ins = {a["burn_in"] for a in archives if a.get("burn_in") is not None}
+        if burn_ins and first["time"] is None and first["collector"] != "passage":
+            facts.append(f"burn-in {listing(map(plain, sorted(burn_ins)))}")
+        if first["ess"] is not None and (values := archives[0].get("set")):
+            facts.append(f"reweighted to {_assignments(values)}")
+        kind = plain(first["collector"]) + " derivatives" * (first["parameter"] is not None)
+        if is_drifting(first):
+            kind = f"NOT A STEADY STATE, still drifting ({kind})"
+        return f"{kind}: {', '.join(facts)}" if facts else kind
+
+    def _same(self, column: str) -> bool:
+        return len({plain(row.get(column)) for row in self.rows}) == 1
+
+    def has_column(self, column: str) -> bool:
+        return column not in self.movable or not self._same(column)
+
+    def _shared(self) -> dict[str, str]:
+        first = self.rows[0]
+        names = (c for c in self.movable if first[c] is not None and self._same(c))
+        return {_TITLES.get(c, c): plain(first[c]) for c in names}
+
+    def labels(self) -> dict[str, list[str]]:
+        """The columns that tell the rows apart."""
+        own = dict.fromkeys(name for row in self.rows for name in row if name not in COLUMNS)
+        names = [c for c in (*_SERIES, "archive") if self.has_column(c)] + [*_AXES, *own, "method"]
+        return _filled(
+            {_TITLES.get(c, str(c)): distinctly([row.get(c) for row in self.rows]) for c in names}
+        )
+
+    def numbers(self, narrow: bool = False) -> dict[str, list[str]]:
+        def column(cell: Callable[[Row], str]) -> list[str]:
+            return [cell(row) for row in self.rows]
+
+        def rounded(name: str) -> list[str]:
+            return column(lambda row: to_error(row[name], _precision(row)))
+
+        found = {"estimate": rounded("estimate"), "stderr": rounded("stderr")}
+        if narrow:
+            found = {"estimate": column(lambda row: concise(row["estimate"], row["stderr"]))}
+        found |= {"95% low": rounded("low"), "high": rounded("high")}
+        if not self._same("runs"):
+            found["runs"] = column(lambda row: plain(row["runs"]))
+        for name in ("gain", "eta", "ess"):
+            found[name] = [rough(row[name]) for row in self.rows]
+        if all(row["method"] == "tf" for row in self.rows):
+            del found["gain"]
+        return _filled(found)
+
+    def marks(self, marks: dict[str, str]) -> list[str]:
+        return [marks.get(plain(row["note"]), "") for row in self.rows]
+
+    def split(self, column: str) -> list[Section]:
+        """A section for each value of the column, which moves to their headings."""
+        movable = tuple(dict.fromkeys([column, *self.movable]))
+        parts = grouped(self.rows, [column]).values()
+        return [Section(rows, movable=movable) for rows in parts]
+
+
+def sections(result: Result, most_rows: int | None = None) -> list[Section]:
+    """Estimates that drift stand apart, and last, so that none is read as a steady state."""
+    alike: dict[Hashable, list[Row]] = {}
+    for row in sorted(result.rows, key=is_drifting):
+        present = [row[name] is not None for name in (*_AXES, "parameter")]
+        alike.setdefault((plain(row["collector"]), is_drifting(row), *present), []).append(row)
+    return [_arranged(rows, most_rows or len(rows)) for rows in alike.values()]
+
+
+def marks_of(rows: Iterable[Row]) -> dict[str, str]:
+    """For each note, the mark of its footnote."""
+    notes = dict.fromkeys(plain(row["note"]) for row in rows if row["note"])
+    return {note: f"[{k}]" for k, note in enumerate(notes, 1)}
+
+
+def differences(result: Result) -> list[str]:
+    """For archives that stand side by side, what sets each apart."""
+    return [
+        plain(f"{label}: {_assignments(own)}")
+        for label, about in result.archives.items()
+        if (own := about["differs"])
+    ]
+
+
+def _assignments(values: dict[str, float]) -> str:
+    return listing(f"{name} = {plain(value, 9)}" for name, value in values.items())
+
+
+def _arranged(rows: list[Row], most: int) -> Section:
+    """With the methods for one estimate together. Abridging never parts them."""
+    series = [
+        list(grouped(own, _AXES).values())
+        for of in grouped(rows, ["observable"]).values()
+        for own in grouped(of, _SERIES).values()
+    ]
+    if len(rows) > most:
+        room = max(1, most // max(len(point) for points in series for point in points))
+        series = series[: max(1, room // min(_FEWEST_POINTS, len(series[0])))]
+        series = [_thinned(points, max(1, room // len(series))) for points in series]
+    kept = [row for points in series for point in points for row in point][:most]
+    return Section(kept, len(rows) - len(kept))
+
+
+def _thinned(points: list[list[Row]], count: int) -> list[list[Row]]:
+    """Evenly spaced points; but of a distribution, the likeliest values."""
+    if len(points) <= count:
+        return points
+    if points[0][0]["statistic"] == "probability" and points[0][0]["value"] is not None:
+        likeliest = sorted(range(len(points)), key=lambda i: -(points[i][0]["estimate"] or 0))
+        return [points[i] for i in sorted(likeliest[:count])]
+    stride = -(-(len(points) - 1) // max(1, count - 1))
+    return [*points[:-1:stride], points[-1]][-count:]
+
+
+def _precision(row: Row) -> Any:
+    if row["stderr"] is None and all(isinstance(row[c], float) for c in ("low", "high")):
+        return (row["high"] - row["low"]) / 4
+    return row["stderr"]
+
+
+def _filled(columns: dict[str, list[str]]) -> dict[str, list[str]]:
+    return {title: cells for title, cells in columns.items() if any(cells)}

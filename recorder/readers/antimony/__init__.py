@@ -1,0 +1,1 @@
+"""Antimony, read by way of SBML."""

@@ -1,0 +1,176 @@
+"""Reaction networks as BioNetGen writes them (.net)."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
+
+from recorder.readers.bionetgen.blocks import Blocks
+from recorder.readers.bionetgen.formulas import parse_formula
+from recorder.readers.bionetgen.rates import NAMED_LAWS, Reactants, elementary
+from recorder.readers.resolve.definitions import evaluate, resolve
+from recorder.readers.resolve.initial_state import start
+from recorder.readers.resolve.units import Unit, UnitOptions, check_counts, choose_scale
+from recorder.readers.source import Source
+from schemas.bulk import in_bulk
+from schemas.errors import AllstepsError
+from schemas.expressions.trees import Expr, number, substitute, symbol, total, uses_time
+from schemas.model.resolved import Quantity, Reaction, ResolvedModel
+
+_NAME = r"[A-Za-z_]\w*"
+# Block: (the form of a line, an example).
+_FORMS = {
+    "parameters": (rf"(?:\d+\s+)?({_NAME})(?:\s*=\s*|\s+)(.+)", "1 k 0.5"),
+    "functions": (rf"(?:\d+\s+)?({_NAME})(?:\(\s*\)\s*=?|\s*=|\s)\s*(.+)", "1 f() k*A"),
+    "species": (r"(\d+)\s+(\S+)\s+(.+)", "1 A() 100"),
+    "groups": (rf"(?:\d+\s+)?({_NAME})(?:\s+(.*))?", "1 A_total 1,2*3"),
+    "reactions": (r"(\d+)\s+([\d,]+)\s+([\d,]+)\s+(.+)", "1 1,2 3 k"),
+}
+_NAMED_LAW = re.compile(rf"(?:(\S+)\*)?({'|'.join(NAMED_LAWS)})\s+([\w.].*)")
+
+
+@in_bulk()
+def read_net(source: Source, values: Mapping[str, float], options: UnitOptions) -> ResolvedModel:
+    network = _Declarations(Blocks(source))
+    amounts = evaluate(network.initial)
+    unit = Unit("undeclared")
+    scale = choose_scale(options, [unit], [amounts[name] for name in network.labels], [])
+    size = scale.molecules(unit)
+    formulas = {n: f * size if n in network.labels else f for n, f in network.initial.items()}
+    known = evaluate(formulas | {n: number(v) for n, v in values.items() if n in formulas})
+    counts = {name: known[name] for name in network.labels if name not in values}
+    check_counts(options, counts, dict.fromkeys(known, size))
+    kinetics = _Kinetics(network, size)
+    quantities = [Quantity(name, group, reported=True) for name, group in network.groups.items()]
+    quantities += [Quantity(name, kinetics.meanings[symbol(name)]) for name in network.functions]
+    reactions = tuple(kinetics.reactions())
+    model = ResolvedModel(source.name, (), (), reactions, (), tuple(quantities), scale.notes)
+    return start(model, network.labels, formulas, values)
+
+
+class _Declarations:
+    """Everything but the reactions."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks = blocks
+        self.names: set[str] = set()
+        parameters, functions, groups = map(self._declare, ("parameters", "functions", "groups"))
+        self.initial = self._parse_all(parameters, set(parameters))
+        self.species: dict[str, str] = {}  # from the index in the file to the name
+        self.labels: dict[str, str] = {}
+        self.fixed: set[str] = set()
+        self._read_species(set(parameters))
+        self.functions = self._parse_all(functions, self.names)
+        self.groups = {name: self._group(*entry) for name, entry in groups.items()}
+
+    def rows(self, block: str) -> Iterator[tuple[int, tuple[str, ...]]]:
+        pattern, example = _FORMS[block]
+        match = re.compile(pattern).fullmatch
+        for line, text in self.blocks.lines[block]:
+            if not (found := match(text)):
+                problem = f"Cannot read '{text[:80]}'. Lines of {block} look like '{example}'."
+                raise self.blocks.error(line, problem)
+            yield line, found.groups("")
+
+    def species_at(self, index: str) -> str:
+        if index not in self.species:
+            raise AllstepsError(f"There is no species number '{index}'. Correct the index.")
+        return self.species[index]
+
+    def _declare(self, block: str) -> dict[str, tuple[int, str]]:
+        entries = {}
+        for line, (name, text) in self.rows(block):
+            if name in self.names:
+                raise self.blocks.error(line, f"The name '{name}' is declared twice. Rename one.")
+            self.names.add(name)
+            entries[name] = line, text
+        return entries
+
+    def _parse_all(self, entries: dict[str, tuple[int, str]], names: set[str]) -> dict[str, Expr]:
+        formulas = {}
+        for name, (line, text) in entries.items():
+            with self.blocks.reading(line):
+                formulas[name] = parse_formula(text, names)
+                if names is not self.names and uses_time(formulas[name]):
+                    raise AllstepsError(f"'{name}' depends on time. Make it a function.")
+        return formulas
+
+    def _read_species(self, parameters: set[str]) -> None:
+        rows = list(self.rows("species"))
+        prefix = "S"
+        while any(prefix + index in self.names for _, (index, _, _) in rows):
+            prefix += "_"
+        amounts = {}
+        for line, (index, pattern, amount) in rows:
+            if index in self.species:
+                raise self.blocks.error(line, f"Species {index} is declared twice. Renumber it.")
+            name = self.species[index] = prefix + index
+            self.labels[name] = pattern.replace("$", "")
+            amounts[name] = line, amount
+            if "$" in pattern:
+                self.fixed.add(name)
+        self.initial |= self._parse_all(amounts, parameters)
+
+    def _group(self, line: int, members: str) -> Expr:
+        terms = []
+        with self.blocks.reading(line):
+            for member in filter(None, "".join(members.split()).split(",")):
+                weight, _, index = member.rpartition("*")
+                if weight and not re.fullmatch(r"\d+\.?\d*", weight):
+                    raise AllstepsError(
+                        f"Cannot read '{member}'. Write a weight as in '2*{index}'."
+                    )
+                terms.append(number(float(weight or 1)) * symbol(self.species_at(index)))
+        return total(terms)
+
+
+class _Kinetics:
+    """The reactions, with `size` molecules in each unit of the file's amounts.
+
+    A large network repeats few rates and few lists of species, so each is read once.
+    """
+
+    def __init__(self, network: _Declarations, size: float) -> None:
+        self.network = network
+        self.size = size
+        groups = {name: group / size for name, group in network.groups.items()}
+        self.meanings = resolve(groups | network.functions)
+        self.rate = cache(self._rate)
+        self.side = cache(self._side)
+        self.reactants = cache(self._reactants)
+        self.amounts = cache(self._amounts)
+
+    def reactions(self) -> Iterator[Reaction]:
+        seen = set()
+        for line, (index, left, right, rate) in self.network.rows("reactions"):
+            try:
+                if index in seen:
+                    raise AllstepsError(f"Reaction {index} is declared twice. Renumber it.")
+                seen.add(index)
+                law = self.rate(rate)(self.reactants(left))
+                yield Reaction(f"R{index}", self.side(left), self.side(right), law)
+            except AllstepsError as error:
+                raise self.network.blocks.error(line, error) from None
+
+    def _rate(self, text: str) -> Callable[[Reactants], Expr]:
+        if not (named := _NAMED_LAW.fullmatch(text)):
+            return partial(elementary, self._formula(text) * self.size)
+        rate, *others = map(self._formula, named[3].split())
+        prefactor = self._formula(named[1] or "1") * self.size
+        return partial(NAMED_LAWS[named[2]], [prefactor * rate, *others])
+
+    def _formula(self, text: str) -> Expr:
+        return substitute([parse_formula(text, self.network.names)], self.meanings)[0]
+
+    def _names(self, indices: str) -> list[str]:
+        return [self.network.species_at(index) for index in indices.split(",") if index != "0"]
+
+    def _side(self, indices: str) -> dict[str, int]:
+        names = self._names(indices)
+        return {name: names.count(name) for name in names if name not in self.network.fixed}
+
+    def _reactants(self, indices: str) -> Reactants:
+        names = self._names(indices)
+        return [self.amounts(name, names[:i].count(name)) for i, name in enumerate(names)]
+
+    def _amounts(self, name: str, taken: int) -> tuple[Expr, Expr]:
+        return symbol(name) / self.size, (symbol(name) - taken) / self.size

@@ -1,0 +1,37 @@
+"""Keep resolved models in the cache: importing libSBML takes longer than a small recording."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+from recorder.readers.source import Source
+from schemas.kernels.jit import load_code, save_code
+from schemas.model.resolved import ResolvedModel
+from schemas.model.serialization import model_from_json, model_to_json
+
+# What such a model means depends on other files too.
+_REFERS_TO_FILES = re.compile(r"\bimport\b|externalModelDefinition")
+
+
+def cached_model(
+    source: Source, options: object, read: Callable[[], ResolvedModel]
+) -> ResolvedModel:
+    """What `read` gives, which may depend only on the source's text and name and on the options."""
+    if _REFERS_TO_FILES.search(source.text):
+        return read()
+    key = (source.text, source.title, options, _readers())
+    if stored := load_code("schemas.model.serialization", key):
+        return model_from_json(stored)
+    model = read()
+    save_code("schemas.model.serialization", key, model_to_json(model))
+    return model
+
+
+@cache
+def _readers() -> tuple[str, ...]:
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return digest, metadata.version("python-libsbml"), metadata.version("antimony")

@@ -1,0 +1,48 @@
+"""An SBML model with its mathematics resolved, but still in its own units of amount."""
+
+from dataclasses import dataclass, field
+
+from recorder.readers.resolve.units import Unit
+from schemas.expressions.trees import Expr
+from schemas.model.resolved import Event, Note, Quantity
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A one-way reaction. Its sides hold only species that reactions change."""
+
+    name: str
+    reactants: list[tuple[str, Expr]]
+    products: list[tuple[str, Expr]]
+    law: Expr
+
+
+@dataclass
+class Draft:
+    """The symbol of a species stands for its amount. An initial value of None is unset."""
+
+    name: str
+    species: dict[str, Expr | None]
+    parameters: dict[str, Expr | None]
+    compartments: set[str]
+    channels: list[Channel]
+    events: list[Event]
+    quantities: list[Quantity]  # those that are `reported` are amounts of species
+    labels: dict[str, str]
+    units: dict[str, Unit]  # of every species, those among the quantities included
+    extent: Unit
+    conversions: dict[str, Expr]  # the conversion factors of the species that have one
+    concentration_laws: dict[str, list[str]]  # by compartment: laws that never name its size
+    notes: list[Note] = field(default_factory=list)
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Everything that decides the course of a run."""
+        initial = [*self.species.values(), *self.parameters.values()]
+        return [
+            *(formula for formula in initial if formula is not None),
+            *(channel.law for channel in self.channels),
+            *(count for c in self.channels for _, count in (*c.reactants, *c.products)),
+            *(expr for event in self.events for expr in event.expressions),
+            *self.conversions.values(),
+        ]

@@ -1,0 +1,137 @@
+"""How many molecules there are in one unit of a model's amounts."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from statistics import median_high
+from typing import Literal
+
+from schemas.errors import AllstepsError, unknown
+from schemas.model.resolved import MAX_COUNT, Note
+
+AVOGADRO = 6.02214076e23
+MOST_MOLECULES = 1e12  # beyond this `auto` takes a model for one that is meant as equations
+READINGS = ("auto", "counts", "moles")
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A declared unit of substance: `factor` times its kind."""
+
+    kind: Literal["item", "mole", "undeclared", "other"]
+    factor: float = 1.0
+    name: str = ""
+
+    @property
+    def molecules(self) -> float:
+        size = self.factor * (1 if self.kind == "item" else AVOGADRO)
+        return 1.0 if math.isclose(size, 1, rel_tol=1e-3) else size
+
+    @property
+    def is_default(self) -> bool:
+        """Whether a tool may have written this unit with no thought of its meaning."""
+        return self.kind == "undeclared" or (self.kind == "mole" and self.factor == 1)
+
+
+@dataclass(frozen=True)
+class UnitOptions:
+    reading: str = "auto"
+    system_size: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.reading not in READINGS:
+            raise unknown("value of `units`", str(self.reading), READINGS)
+        if self.system_size is not None and not 0 < self.system_size < math.inf:
+            raise AllstepsError(f"`system_size` must be a positive number, not {self.system_size}.")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """`uniform` molecules in every unit of amount or, if that is None, as many as declared."""
+
+    uniform: float | None
+    notes: tuple[Note, ...] = ()
+
+    def molecules(self, unit: Unit) -> float:
+        return unit.molecules if self.uniform is None else self.uniform
+
+
+def choose_scale(
+    options: UnitOptions, units: list[Unit], amounts: list[float], inflows: list[float]
+) -> Scale:
+    """Decide from the declared units and the initial amounts or, if those are zero, inflows."""
+    if options.system_size is not None:
+        text = (
+            f"One unit of amount is {options.system_size:g} molecules (`system_size`). "
+            "The deterministic limit is unchanged; the noise depends on this number."
+        )
+        return Scale(options.system_size, (Note(text),))
+    if options.reading == "counts":
+        return Scale(1.0, (Note("Amounts are counts of molecules (`units='counts'`)."),))
+    for unit in units:
+        if unit.kind == "other":
+            raise AllstepsError(
+                f"The unit of substance '{unit.name}' is neither moles nor items. Use "
+                "`units='counts'`, or give the molecules in one such unit with `system_size`."
+            )
+    if all(unit.molecules == 1 for unit in units):
+        return Scale(1.0)
+    if options.reading == "moles":
+        return _as_declared(units, warning=False)
+    if any(not unit.is_default and unit.molecules != 1 for unit in units):
+        return _as_declared(units, warning=True)
+    return _by_magnitude(units, amounts, inflows)
+
+
+def _by_magnitude(units: list[Unit], amounts: list[float], inflows: list[float]) -> Scale:
+    declared = any(unit.kind == "mole" for unit in units)
+    largest = _largest(amounts) or _largest(inflows)
+    typical = median_high([amount for amount in amounts if amount > 0] or [1])
+    if 0 < largest * AVOGADRO <= MOST_MOLECULES or (declared and typical < 0.5):
+        return _as_declared(units, warning=True)
+    if any(0 < amount < 0.5 for amount in amounts) or (
+        declared and any(abs(amount - round(amount, 0)) > 1e-6 for amount in amounts)
+    ):
+        text = (
+            "Amounts are read as counts of molecules, though some are fractions. If they are "
+            "concentrations, give the molecules in one unit of amount with `system_size`."
+        )
+        return Scale(1.0, (Note(text, True),))
+    if declared:
+        text = (
+            "The unit of substance is mole, but the magnitudes are those of counts, so amounts "
+            "are read as molecules. `units='moles'` overrides this."
+        )
+        return Scale(1.0, (Note(text, True),))
+    return Scale(1.0)
+
+
+def _as_declared(units: list[Unit], warning: bool) -> Scale:
+    sizes = {unit.name or "mole": unit.molecules for unit in units}
+    conversions = "; ".join(f"1 {name} is {size:.6g} molecules" for name, size in sizes.items())
+    text = f"Amounts are converted to molecules: {conversions}. `units='counts'` overrides this."
+    return Scale(None, (Note(text, warning),))
+
+
+def _largest(values: list[float]) -> float:
+    return max((abs(value) for value in values if math.isfinite(value)), default=0.0)
+
+
+def check_counts(
+    options: UnitOptions, counts: Mapping[str, float], molecules: Mapping[str, float]
+) -> None:
+    """Refuse counts that are out of reach, given the `molecules` in a unit of each species."""
+    guessed = options.reading == "auto" and options.system_size is None
+    for name, count in sorted(counts.items(), key=lambda item: -item[1]):
+        most = MOST_MOLECULES if guessed and molecules[name] != 1 else MAX_COUNT
+        if most < count < math.inf:
+            size = 10.0 ** math.floor(math.log10(1e4 * molecules[name] / count))
+            counts_too = (
+                "" if molecules[name] == 1 else ", or use `units='counts'` if they are counts"
+            )
+            raise AllstepsError(
+                f"In the model's units, species '{name}' comes to {count:.2g} molecules, too many "
+                f"to simulate one by one. Rescale the amounts with `system_size={size:g}` "
+                f"(molecules per unit of amount), which makes that "
+                f"{count / molecules[name] * size:.0f}{counts_too}."
+            )

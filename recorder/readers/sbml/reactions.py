@@ -1,0 +1,114 @@
+"""SBML reactions as one-way channels."""
+
+from collections import Counter
+from typing import Any
+
+from recorder.readers.resolve.draft import Channel
+from recorder.readers.resolve.net_laws import (
+    Participants,
+    Split,
+    idle_catalysts,
+    is_unmistakable,
+    split_net_law,
+)
+from recorder.readers.sbml.symbols import Symbols
+from schemas.errors import AllstepsError, listing, unknown
+from schemas.expressions.trees import ONE, Expr, number, symbol
+from schemas.model.resolved import Note
+
+Side = list[tuple[str, Expr]]
+
+
+_SPLIT = "Net laws are split into a .forward and a .reverse channel: {}."
+_MISLABELLED = (
+    "The law of {} is forward minus reverse though the reaction is marked irreversible. "
+    "It is split into a .forward and a .reverse channel."
+)
+_DOUBTFUL = (
+    "A difference in the law of {} is not clearly forward minus reverse, so it stays in one "
+    "channel. If it is, write two reactions; if not, mark the reaction irreversible "
+    "('=>' in Antimony)."
+)
+_ONE_WAY = (
+    "The law of {} may be forward minus reverse, but the reaction is marked irreversible, so it "
+    "stays one channel. To split it, mark it reversible ('->' in Antimony)."
+)
+
+
+def read_channels(symbols: Symbols, notes: list[Note]) -> list[Channel]:
+    fixed = _fixed_species(symbols)
+    channels = []
+    decisions: dict[str, list[str]] = {}
+    for name, reaction in symbols.reactions.items():
+        sides = (reaction.getListOfReactants(), reaction.getListOfProducts())
+        left, right = ([_entry(e, name, symbols, notes) for e in side] for side in sides)
+        law = symbols.over_species(symbols.laws[name])
+        reversible = reaction.getReversible() or not reaction.isSetReversible()
+        species = Participants(_counts(left), _counts(right), fixed)
+        split, said = _decide(law, species, reversible)
+        for decision in said:
+            decisions.setdefault(decision, []).append(name)
+        left, right = ([e for e in side if e[0] not in fixed] for side in (left, right))
+        if split.is_net:
+            idle = idle_catalysts(split.reverse, species)
+            less = [(name, number(-count)) for name, count in idle.items() if name not in fixed]
+            channels += [
+                Channel(f"{name}.forward", left, right, symbols.resolved(split.forward)),
+                Channel(
+                    f"{name}.reverse", right + less, left + less, symbols.resolved(split.reverse)
+                ),
+            ]
+        else:
+            channels.append(Channel(name, left, right, symbols.resolved(law)))
+    notes += [
+        Note(text.format(listing(names)), text != _SPLIT) for text, names in decisions.items()
+    ]
+    return channels
+
+
+def _decide(law: Expr, species: Participants, reversible: bool) -> tuple[Split, list[str]]:
+    """The flag only breaks ties: Antimony's `->` sets it idly, and VCell clears it on net laws."""
+    split = split_net_law(law, species)
+    if reversible:
+        return split, [_SPLIT] * split.is_net + [_DOUBTFUL] * split.doubtful
+    if split.is_net and is_unmistakable(split, species):
+        return split, [_MISLABELLED]
+    return Split(law), [_ONE_WAY] * split.is_net
+
+
+def _fixed_species(symbols: Symbols) -> set[str]:
+    return {
+        name
+        for name, species in symbols.species.items()
+        if species.getBoundaryCondition() or species.getConstant() or name in symbols.rules
+    }
+
+
+def _entry(entry: Any, reaction: str, symbols: Symbols, notes: list[Note]) -> tuple[str, Expr]:
+    name = entry.getSpecies()
+    if name not in symbols.species:
+        error = unknown("species", name, symbols.species)
+        raise AllstepsError(f"Reaction '{reaction}' cannot be read. {error}")
+    if name in symbols.rules and not symbols.species[name].getBoundaryCondition():
+        notes.append(Note(f"Species '{name}' follows its rule; reactions do not change it.", True))
+    if entry.isSetStoichiometryMath() and entry.getStoichiometryMath().isSetMath():
+        where = f"The stoichiometryMath of '{name}' in reaction '{reaction}'"
+        return name, symbols.resolved(
+            symbols.written(entry.getStoichiometryMath().getMath(), where)
+        )
+    if entry.getLevel() < 3:
+        return name, number(entry.getStoichiometry()) / entry.getDenominator()
+    if entry.isSetId() and entry.getId() in symbols.mentioned:
+        return name, symbols.resolved(symbol(entry.getId()))
+    if entry.isSetStoichiometry():
+        return name, number(entry.getStoichiometry())
+    notes.append(Note("Stoichiometries that the file leaves unset are taken as 1.", True))
+    return name, ONE
+
+
+def _counts(side: Side) -> Counter[str]:
+    """Rough stoichiometries, good enough to tell what a reaction makes from what it uses."""
+    counts: Counter[str] = Counter()
+    for name, count in side:
+        counts[name] += int(count.value) if 1 <= count.value < 1e9 else 1
+    return counts

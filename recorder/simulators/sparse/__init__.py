@@ -1,0 +1,1 @@
+"""Simulators for large networks, which update only what a step changes."""

@@ -1,0 +1,1 @@
+"""Write archives so that no crash damages one."""

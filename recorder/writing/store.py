@@ -1,0 +1,259 @@
+"""The place on disk where an archive grows. Whenever the process dies, it can be taken up again.
+
+Only the holder of the lock changes anything. A shard is written and synced under a draft name,
+renamed, and only then entered in the manifest, which is itself replaced whole. A single-file
+archive grows in a folder beside it, which is packed and then removed.
+"""
+
+import os
+import shutil
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from recorder.writing.shard_writer import ShardWriter
+from schemas.archive.catalog import Catalog, StepSource
+from schemas.archive.manifest import MANIFEST, SHARDS, Manifest, parts_folder
+from schemas.archive.shard import NotAnArchiveError
+from schemas.errors import AllstepsError
+
+_LOCK = ".lock"
+_DRAFTS = "*.draft"
+
+
+class Store:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.single = path.suffix.lower() == ".h5"
+        self.folder = parts_folder(path) if self.single else path
+        self.manifest = Manifest("full")
+
+    @contextmanager
+    def locked(self, overwrite: bool) -> Iterator[None]:
+        """Take the output for this process. Errors of the file system become clear messages.
+
+        With `overwrite`, what it holds need not be readable.
+        """
+        try:
+            self._check_is_ours(overwrite)
+            created = not self.folder.exists()
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with FileLock(self.folder / _LOCK, timeout=0):
+                try:
+                    self._delete(_DRAFTS)
+                    yield
+                finally:
+                    self._delete(_DRAFTS)
+                    if (created or self.single) and not any(self.folder.glob(SHARDS)):
+                        self._remove_folder()
+        except Timeout:
+            raise AllstepsError(
+                f"Another process is writing {self.path}. Wait for it, or choose another output."
+            ) from None
+        except OSError as error:
+            raise AllstepsError(
+                f"Cannot write {self.path}: {error.strerror or error}. Once that is put right, "
+                "repeat the command: what was saved is intact."
+            ) from error
+
+    def _check_is_ours(self, overwrite: bool) -> None:
+        if self.folder.is_dir():
+            ours = (MANIFEST, SHARDS, _DRAFTS, _LOCK)
+            others = [p for p in self.folder.iterdir() if not any(map(p.match, ours))]
+            if others and not any(self.folder.glob(SHARDS)) and not Manifest.read(self.folder):
+                raise AllstepsError(
+                    f"The folder {self.folder} holds other files, such as {others[0].name}. "
+                    "Choose a new or empty folder."
+                )
+            if not overwrite or not any(self.folder.glob(SHARDS)):
+                # Raises if it is another program's, or damaged.
+                Manifest.read(self.folder)
+        elif self.folder.exists():
+            raise AllstepsError(
+                f"{self.folder} is a file, and the archive needs that name for a folder. Choose "
+                "another name; one that ends in .h5 gives a single file."
+            )
+        if self.single and self.path.is_dir():
+            raise AllstepsError(f"{self.path} is a folder. Choose another name for the file.")
+
+    def _has_shards(self) -> bool:
+        manifest = Manifest.read(self.folder)
+        return bool(manifest.shards) if manifest else any(self.folder.glob(SHARDS))
+
+    @property
+    def occupied(self) -> bool:
+        file = self.single and self.path.exists() and self.path.stat().st_size > 0
+        return file or self._has_shards()
+
+    def existing(self) -> list[Catalog]:
+        """What is here already: the finished file, the folder, or both, in that order."""
+        found = []
+        if self.single and self.path.exists() and self.path.stat().st_size:
+            try:
+                found.append(Catalog.open(self.path))
+            except NotAnArchiveError:
+                raise AllstepsError(
+                    f"{self.path} exists and is not an allsteps archive. Choose another name, or "
+                    "pass `overwrite=True` to replace it."
+                ) from None
+        if self._has_shards():
+            found.append(Catalog.open(self.folder))
+        return found
+
+    def begin(self, layout: str, base: Catalog | None) -> None:
+        """Start from nothing, or from one of the catalogs that `existing` gave."""
+        self.manifest = Manifest(layout)
+        if base is None or base.path != self.folder:
+            # An empty manifest first, so that no shard is ever here without one.
+            self.save()
+            self._delete(SHARDS)
+        if base is None:
+            return
+        self.manifest.runs, self.manifest.settled = base.requested, base.settled
+        if earlier := base.manifest:
+            self.manifest.failed_run, self.manifest.failure = earlier.failed_run, earlier.failure
+        for shard in base.shards:
+            runs = [int(shard.runs[0]), int(shard.runs[-1])]
+            if base.path == self.folder:
+                self.manifest.shards[shard.path.name] = runs
+            else:
+                self.commit(self._link(shard.path), runs)
+
+    def _link(self, path: Path) -> Path:
+        draft = self.draft()
+        try:
+            draft.hardlink_to(path.resolve())
+        except OSError:
+            _sync(shutil.copyfile(path, draft))
+        return draft
+
+    def draft(self) -> Path:
+        return draft_in(self.folder)
+
+    def commit(self, draft: Path, runs: list[int], settled: int | None = None) -> None:
+        """Make a synced file a shard, holding steps of the first to the last of `runs`."""
+        name = next(n for n in _names(len(self.manifest.shards)) if n not in self.manifest.shards)
+        _rename(draft, self.folder / name)
+        self.manifest.shards[name] = runs
+        # Only now, so that no interruption can leave runs counted whose shard is not listed.
+        if settled is not None:
+            self.manifest.settle(settled)
+        self.save()
+
+    def replace(self, drafts: Sequence[tuple[Path, list[int]]], layout: str) -> None:
+        """Make synced files, each with its first and last run, the whole archive in one step."""
+        if self.single:
+            return self.publish(drafts[0][0])
+        old, runs = set(self.folder.glob(SHARDS)), drafts[-1][1][1] + 1
+        if not old:
+            self.save()
+        self.manifest = Manifest(layout, runs, runs)
+        free = (name for name in _names(0) if self.folder / name not in old)
+        for (draft, held), name in zip(drafts, free, strict=False):
+            _rename(draft, self.folder / name)
+            self.manifest.shards[name] = held
+        self.save()
+        for path in old:
+            path.unlink()
+
+    def save(self) -> None:
+        draft = self.draft()
+        draft.write_text(self.manifest.to_json(), encoding="ascii")
+        _sync(draft)
+        _rename(draft, self.folder / MANIFEST)
+
+    def pack(self, writer: ShardWriter, workers: int, on_progress: Callable[[float], None]) -> None:
+        """Write the single file from the folder's shards, and remove them."""
+        catalog = Catalog.open(self.folder)
+        catalog = catalog.runs(0, catalog.settled)
+        only = catalog.shards[0] if len(catalog.shards) == 1 else None
+        if only and only.settings == writer.settings and only.requested == catalog.settled:
+            draft = self._link(only.path)
+        else:
+            draft = self.write(
+                writer, catalog, catalog.settled, workers, lambda n: on_progress(n / catalog.steps)
+            )
+        self.publish(draft)
+
+    def write(
+        self,
+        writer: ShardWriter,
+        source: StepSource,
+        runs: int,
+        workers: int,
+        on_rows: Callable[[int], None],
+    ) -> Path:
+        """A synced draft of finished runs. `on_rows` is told how many are written so far.
+
+        Another thread writes it: HDF5 calls back into Python, and cannot recover if a signal's
+        exception is raised there.
+        """
+        draft, done, stop = self.draft(), 0, threading.Event()
+
+        def advance(rows: int) -> None:
+            nonlocal done
+            if stop.is_set():
+                raise CancelledError
+            on_rows(done := done + rows)
+
+        with ThreadPoolExecutor(1) as thread:
+            try:
+                thread.submit(writer.write, draft, source, runs, None, workers, advance).result()
+            finally:
+                stop.set()
+        return draft
+
+    def publish(self, draft: Path) -> None:
+        """Make a synced file the whole single-file archive."""
+        _rename(draft, self.path)
+        self.empty_folder()
+
+    def discard(self) -> None:
+        self.empty_folder()
+        if self.single:
+            self.path.unlink(missing_ok=True)
+
+    def empty_folder(self) -> None:
+        # The shards are disowned in one step, so that dying now leaves nothing that looks damaged.
+        if any(self.folder.glob(SHARDS)) or (self.folder / MANIFEST).exists():
+            self.manifest = Manifest(self.manifest.layout)
+            self.save()
+            self._delete(SHARDS)
+
+    def _remove_folder(self) -> None:
+        with suppress(OSError):
+            self._delete(MANIFEST)
+            self._delete(_LOCK)
+            self.folder.rmdir()
+
+    def _delete(self, pattern: str) -> None:
+        for path in self.folder.glob(pattern):
+            path.unlink(missing_ok=True)
+
+
+def draft_in(folder: Path) -> Path:
+    return folder.absolute() / f"{uuid.uuid4().hex}.draft"
+
+
+def _names(first: int) -> Iterator[str]:
+    return (f"shard-{number:06d}.h5" for number in count(first))
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _rename(draft: Path, path: Path) -> None:
+    draft.replace(path)
+    if os.name == "posix":
+        _sync(path.parent)

@@ -1,0 +1,1 @@
+"""Expression trees, their text and their calculus."""

@@ -1,0 +1,135 @@
+"""What can be read off an expression: its derivative, and whether it is linear."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from schemas.expressions.trees import CONDITIONS, ONE, ZERO, Expr, apply, fold, number
+
+
+class NotSmoothError(Exception):
+    """The expression jumps as the parameter changes, or has no derivative that we can write."""
+
+
+def derivatives(roots: Sequence[Expr], slopes: Mapping[str, float]) -> list[Expr]:
+    """The derivatives along a direction in which each named symbol changes at the given rate."""
+
+    def visit(node: Expr, inner: list[Expr]) -> Expr:
+        if not node.args:
+            return number(slopes.get(node.name, 0.0))
+        if all(d is ZERO for d in inner):
+            return ZERO
+        if node.op == "if" and inner[0] is ZERO:
+            return apply("if", node.args[0], *inner[1:])
+        if node.op in ("min", "max"):
+            return apply("if", apply("eq", node, node.args[0]), *inner)
+        slope = ZERO
+        for partial, d in zip(_partials(node), inner, strict=True):
+            if d is not ZERO:
+                # The outer slope may be infinite where the inner is zero: (X/K)^0.5 at X = 0.
+                steep = node.op in ("pow", "sqrt")
+                slope += apply("if", d, partial * d, ZERO) if steep else partial * d
+        return slope
+
+    return fold(roots, visit)
+
+
+def _partials(node: Expr) -> tuple[Expr, ...]:
+    a, b = node.args[0], node.args[-1]
+    match node.op:
+        case "add":
+            return ONE, ONE
+        case "sub":
+            return ONE, -ONE
+        case "mul":
+            return b, a
+        case "div":
+            return ONE / b, -node / b
+        case "pow":
+            return b * a ** (b - 1), apply("if", node, node * apply("ln", a), ZERO)
+        case "neg":
+            return (-ONE,)
+        case "abs":
+            return (apply("gt", a, 0) - apply("lt", a, 0),)
+        case "sqrt":
+            return (ONE / (node * 2),)
+        case "exp":
+            return (node,)
+        case "ln":
+            return (ONE / a,)
+        case "log10":
+            return (ONE / (a * math.log(10)),)
+        case "sin":
+            return (apply("cos", a),)
+        case "cos":
+            return (-apply("sin", a),)
+        case "tan":
+            return (node**2 + 1,)
+        case "asin":
+            return ((ONE - a**2) ** -0.5,)
+        case "acos":
+            return (-((ONE - a**2) ** -0.5),)
+        case "atan":
+            return (ONE / (a**2 + 1),)
+        case "sinh":
+            return (apply("cosh", a),)
+        case "cosh":
+            return (apply("sinh", a),)
+        case "tanh":
+            return (ONE - node**2,)
+        case "asinh":
+            return ((a**2 + 1) ** -0.5,)
+        case "acosh":
+            return ((a**2 - 1) ** -0.5,)
+        case "atanh":
+            return (ONE / (ONE - a**2),)
+    raise NotSmoothError("a condition" if node.op in {*CONDITIONS, "if"} else f"{node.op}()")
+
+
+class Linear(NamedTuple):
+    """`constant` plus the sum of each symbol times its weight."""
+
+    constant: float
+    weights: dict[str, float]
+
+    def scaled(self, factor: float) -> "Linear":
+        return Linear(self.constant * factor, {n: w * factor for n, w in self.weights.items()})
+
+    def plus(self, other: "Linear") -> "Linear":
+        weights = self.weights | {n: self.weights.get(n, 0) + w for n, w in other.weights.items()}
+        return Linear(self.constant + other.constant, weights)
+
+
+def linear_forms(roots: Sequence[Expr]) -> dict[Expr, Linear]:
+    """The nodes of these trees that are linear in the symbols, each with its form."""
+    forms: dict[Expr, Linear] = {}
+
+    def visit(node: Expr, args: list[Linear | None]) -> Linear | None:
+        match node.op, args:
+            case "number", _:
+                forms[node] = Linear(node.value, {})
+            case "symbol", _:
+                forms[node] = Linear(0.0, {node.name: 1.0})
+            case "add", [Linear() as a, Linear() as b]:
+                forms[node] = a.plus(b)
+            case "sub", [Linear() as a, Linear() as b]:
+                forms[node] = a.plus(b.scaled(-1))
+            case "neg", [Linear() as a]:
+                forms[node] = a.scaled(-1)
+            case "mul", [Linear() as a, Linear() as b] if not (a.weights and b.weights):
+                forms[node] = a.scaled(b.constant) if a.weights else b.scaled(a.constant)
+            case "div", [Linear() as a, Linear() as b] if b.constant and not b.weights:
+                forms[node] = a.scaled(1 / b.constant)
+        return forms.get(node)
+
+    fold(roots, visit)
+    return forms
+
+
+def is_condition(expr: Expr) -> bool:
+    """Whether its only values are 0 and 1."""
+
+    def visit(node: Expr, args: list[bool]) -> bool:
+        return node.op in CONDITIONS or (node.op == "mul" and all(args))
+
+    return fold([expr], visit)[0]

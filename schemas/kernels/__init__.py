@@ -1,0 +1,1 @@
+"""What runs expressions fast: numba's cache, the register machine and LLVM."""

@@ -1,0 +1,126 @@
+"""Compile kernels with numba, and keep the machine code on disk.
+
+numba's own cache fails on a damaged file, misses changes in the modules that a kernel imports,
+and loads the whole compiler before it reads anything. This one has the same interface.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import re
+import sys
+import uuid
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import serialize
+from numba.core.compiler import CompileResult
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they need no reference counts; division by zero follows IEEE 754.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_ROOT = Path(__file__).parents[2]
+_OWN_IMPORT = re.compile(rb"^from ((?:schemas|recorder|analyzer)[\w.]*) import", re.MULTILINE)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    if hasattr(dispatcher, "_cache"):
+        dispatcher._cache = _DiskCache(function)
+    return cast(F, dispatcher)
+
+
+def subkernel(function: F) -> F:
+    """Compile a function that only kernels call."""
+    return cast(F, numba.njit(**_INTERNAL, **_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """Compile a function into each loop that calls it, so that the loop can be vectorised."""
+    return cast(F, numba.njit(**_INTERNAL, forceinline=True, **_OPTIONS)(function))
+
+
+def reordering(function: F) -> F:
+    """Like `inlined`, for a sum whose terms may be added in any order, as vector lanes need."""
+    options = {"forceinline": True, "fastmath": {"reassoc"}, **_INTERNAL, **_OPTIONS}
+    return cast(F, numba.njit(**options)(function))
+
+
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function for kernels that writes its own IR."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(function))
+
+
+@cache
+def _sources(module: str) -> frozenset[bytes]:
+    """Digests of a module's source and of all our source that it imports."""
+    path = _ROOT.joinpath(*module.split("."))
+    text = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()
+    imported = [_sources(name.decode()) for name in _OWN_IMPORT.findall(text)]
+    return frozenset([hashlib.sha256(text).digest()]).union(*imported)
+
+
+def _cache_file(module: str, key: object) -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    machine = (llvm.get_process_triple(), _cpu(), numba.__version__, sys.version)
+    digest = hashlib.sha256(repr((key, machine)).encode() + b"".join(sorted(_sources(module))))
+    return Path(os.environ.get("ALLSTEPS_CACHE") or home / "allsteps") / digest.hexdigest()[:32]
+
+
+@cache
+def _cpu() -> tuple[str, str, str]:
+    overrides = f"{numba.config.CPU_NAME} {numba.config.CPU_FEATURES}"
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), overrides
+
+
+def load_code(module: str, key: object) -> bytes | None:
+    """What `save_code` stored for this version of the module, if it is still intact."""
+    with contextlib.suppress(OSError, RuntimeError):
+        content = _cache_file(module, key).read_bytes()
+        if hashlib.sha256(content[32:]).digest() == content[:32]:
+            return content[32:]
+    return None
+
+
+def save_code(module: str, key: object, code: bytes) -> None:
+    with contextlib.suppress(OSError, RuntimeError):
+        file = _cache_file(module, key)
+        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        draft = file.with_name(uuid.uuid4().hex + ".tmp")
+        try:
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            draft.replace(file)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+class _DiskCache:
+    """The interface of numba's cache. If numba's internals change, kernels merely compile anew."""
+
+    cache_path = None
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.module, self.name = function.__module__, function.__name__
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if code := load_code(self.module, (self.module, self.name, str(signature))):
+            with contextlib.suppress(Exception):
+                return CompileResult._rebuild(context, *pickle.loads(code))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            if not compiled.library.has_dynamic_globals:
+                code = serialize.dumps(compiled._reduce())
+                save_code(self.module, (self.module, self.name, str(signature)), code)
+
+    def flush(self) -> None:
+        """Files are named by their source, so none is ever stale."""

@@ -1,0 +1,101 @@
+"""Programs as machine code. It gives the same bits as the register machine, only sooner."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from schemas.kernels import machine
+from schemas.kernels.ir import FLOAT, INT, Native, Value, compile_function, from_lanes
+from schemas.kernels.jit import intrinsic
+from schemas.kernels.machine import Program
+
+_VECTOR = 8
+_CALL = ir.FunctionType(FLOAT, [INT, FLOAT, FLOAT])
+_INLINE: dict[int, Callable[[Value, Value, Value], Value]] = {
+    machine.MUL3: lambda a, b, c: a * b * c,
+    machine.MULADD: lambda a, b, c: a * b + c,
+    machine.MUL: lambda a, b, c: a * b,
+    machine.ADD: lambda a, b, c: a + b,
+    machine.SUB: lambda a, b, c: a - b,
+    machine.DIV: lambda a, b, c: a / b,
+    machine.IF: lambda a, b, c: a.compare("==", 0).where(c, b),
+    machine.LT: lambda a, b, c: a.compare("<", b).where(1.0, 0.0),
+    machine.LE: lambda a, b, c: a.compare("<=", b).where(1.0, 0.0),
+    machine.EQ: lambda a, b, c: a.compare("==", b).where(1.0, 0.0),
+    machine.SQRT: lambda a, b, c: a.sqrt(),
+}
+
+
+def emit_program(program: Program, load: Callable[[int], Value], call: Any) -> list[Value]:
+    """The outputs. `load` gives a register's first value, and `call` is `call_address()` in IR."""
+    registers: dict[int, Value] = {}
+
+    def read(register: int) -> Value:
+        return registers[register] if register in registers else load(register)
+
+    for op, result, *operands in program.code.tolist():
+        a, b, c = map(read, operands)
+        registers[result] = _INLINE[op](a, b, c) if op in _INLINE else _emit_call(call, op, a, b)
+    return [read(register) for register in program.outputs.tolist()]
+
+
+def _emit_call(address: Any, op: int, a: Value, b: Value) -> Value:
+    """Any other operation, by the machine's own function, a lane at a time."""
+    call = a.builder.inttoptr(address, _CALL.as_pointer())
+    lanes = [a.builder.call(call, [INT(op), a.lane(i), b.lane(i)]) for i in range(a.lanes)]
+    return from_lanes(a.builder, lanes)
+
+
+@cache
+def call_address() -> int:
+    """Where `machine.call` is, as a C function."""
+    dispatcher: Any = machine.call
+    compiled = dispatcher.get_compile_result(types.float64(types.int64, *[types.float64] * 2))
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name))
+
+
+def compile_lanes(program: Program, width: int) -> Native:
+    """A function of `registers` and `call` that does `execute_lanes` on all `width` columns."""
+
+    def generate() -> Any:
+        module, vector = ir.Module(), ir.VectorType(FLOAT, _VECTOR)
+        function = ir.Function(module, ir.FunctionType(INT, [INT, INT]), "lanes")
+        builder = ir.IRBuilder(function.append_basic_block())
+        registers = builder.inttoptr(function.args[0], vector.as_pointer())
+        with cgutils.for_range(builder, INT(width // _VECTOR)) as loop:
+            first = builder.gep(registers, [loop.index])
+
+            def place(register: int) -> Any:
+                return builder.gep(first, [INT(register * width // _VECTOR)])
+
+            def load(register: int) -> Value:
+                return Value(builder, builder.load(place(register), align=8))
+
+            results = emit_program(program, load, function.args[1])
+            for register, result in zip(program.outputs.tolist(), results, strict=True):
+                builder.store(result.raw, place(register), align=8)
+        builder.ret(INT(0))
+        return module
+
+    key = program.code.tobytes(), program.outputs.tobytes(), width
+    return compile_function(generate, "lanes", __name__, key)
+
+
+@intrinsic
+def run_native(typing: Any, address: Any, arrays: Any, numbers: Any) -> Any:
+    """In a kernel: call the function at `address` with the arrays' addresses, then the numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = [
+            builder.ptrtoint(context.make_array(kind)(context, builder, array).data, INT)
+            for kind, array in zip(arrays, cgutils.unpack_tuple(builder, arguments[1]), strict=True)
+        ]
+        values += cgutils.unpack_tuple(builder, arguments[2])
+        function = ir.FunctionType(INT, [value.type for value in values])
+        return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
+
+    return types.int64(types.int64, arrays, numbers), generate

@@ -1,0 +1,1 @@
+"""The resolved model, its tables for kernels, and its JSON."""

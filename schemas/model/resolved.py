@@ -1,0 +1,280 @@
+"""A reaction network as it is simulated: counts of molecules and one-way channels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+
+from schemas.errors import AllstepsError, listing, unknown
+from schemas.expressions import infix
+from schemas.expressions.cancellation import without_residues
+from schemas.expressions.trees import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    bind,
+    names_in,
+    number,
+    symbol,
+    uses_time,
+)
+
+# Kernels hold counts as doubles, which are exact up to here.
+MAX_COUNT = 2**53 - 1
+
+
+@dataclass(frozen=True)
+class Species:
+    """`formula`, if any, gives the initial count from other initial values."""
+
+    name: str
+    initial: int
+    formula: Expr | None = None
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number that only events change. `formula`, if any, gives it from other initial values."""
+
+    name: str
+    value: float
+    formula: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A named expression for observables, such as an assignment rule or a BioNetGen group.
+
+    `reported` puts it among the default observables.
+    """
+
+    name: str
+    formula: Expr
+    reported: bool = False
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """One channel. Species that it never changes, such as boundary ones, are on neither side."""
+
+    name: str
+    reactants: Mapping[str, int]
+    products: Mapping[str, int]
+    law: Expr
+
+    @property
+    def change(self) -> dict[str, int]:
+        net = dict(self.products)
+        for name, count in self.reactants.items():
+            net[name] = net.get(name, 0) - count
+        return {name: count for name, count in net.items() if count}
+
+    @property
+    def equation(self) -> str:
+        """As Antimony writes it."""
+        left, right = (
+            " + ".join(name if n == 1 else f"{n} {name}" for name, n in side.items())
+            for side in (self.reactants, self.products)
+        )
+        return f"{left} => {right}".strip()
+
+    @property
+    def can_fire(self) -> Expr:
+        """Whether the reactants are present."""
+        present = ONE
+        for name, count in self.reactants.items():
+            present = present * apply("ge", symbol(name), count)
+        return present
+
+    @property
+    def guarded_law(self) -> Expr:
+        return apply("if", self.can_fire, self.law, ZERO)
+
+    @property
+    def propensity(self) -> Expr:
+        """The guarded law as it is evaluated."""
+        return apply("if", self.can_fire, without_residues(self.law), ZERO)
+
+
+@dataclass(frozen=True)
+class Event:
+    """An SBML event. Assignments go to parameters, or to species as counts."""
+
+    name: str
+    trigger: Expr
+    assignments: Mapping[str, Expr]
+    delay: Expr | None = None
+    priority: Expr | None = None
+    initial_value: bool = True
+    persistent: bool = True
+    values_from_trigger_time: bool = True
+
+    @property
+    def expressions(self) -> list[Expr]:
+        optional = [e for e in (self.delay, self.priority) if e is not None]
+        return [self.trigger, *self.assignments.values(), *optional]
+
+
+@dataclass(frozen=True)
+class Note:
+    """A decision taken in reading a model. Recording repeats those marked `warning`."""
+
+    text: str
+    warning: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResolvedModel:
+    """A resolved network. Its expressions hold only species, parameters and time."""
+
+    name: str
+    species: tuple[Species, ...]
+    parameters: tuple[Parameter, ...]
+    reactions: tuple[Reaction, ...]
+    events: tuple[Event, ...] = ()
+    quantities: tuple[Quantity, ...] = ()
+    notes: tuple[Note, ...] = ()
+    source: str = field(default="", compare=False)
+    # The parameters whose values went into a stoichiometry, and so can no longer change.
+    structural: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        events = f", {len(self.events)} events" if self.events else ""
+        return (
+            f"<Model {self.name}: {len(self.species)} species ({listing(self.species_names)}), "
+            f"{len(self.reactions)} reactions{events}>"
+        )
+
+    @cached_property
+    def species_names(self) -> tuple[str, ...]:
+        return tuple(s.name for s in self.species)
+
+    @cached_property
+    def reaction_names(self) -> tuple[str, ...]:
+        return tuple(r.name for r in self.reactions)
+
+    @cached_property
+    def variables(self) -> tuple[Parameter, ...]:
+        """The parameters that events change."""
+        targets = {name for event in self.events for name in event.assignments}
+        return tuple(p for p in self.parameters if p.name in targets)
+
+    @cached_property
+    def constants(self) -> dict[str, float]:
+        """The values of all other parameters."""
+        variables = {p.name for p in self.variables}
+        return {p.name: p.value for p in self.parameters if p.name not in variables}
+
+    @cached_property
+    def initial_values(self) -> dict[str, float]:
+        counts = {s.name: float(s.initial) for s in self.species}
+        return counts | {p.name: p.value for p in self.parameters}
+
+    @cached_property
+    def timed_reactions(self) -> tuple[str, ...]:
+        """The reactions whose rates depend on time."""
+        if not uses_time(*(r.law for r in self.reactions)):
+            return ()
+        return tuple(r.name for r in self.reactions if uses_time(r.law))
+
+    def parse(self, text: str) -> Expr:
+        """An observable, from the text that a user typed."""
+        quantities = {q.name: q.formula for q in self.quantities}
+
+        def name(word: str) -> Expr:
+            if word in self.initial_values:
+                return symbol(word)
+            if word in quantities:
+                return quantities[word]
+            if word == "time":
+                return TIME
+            if word == "pi":
+                return number(math.pi)
+            raise unknown("species or parameter", word, [*self.initial_values, *quantities])
+
+        def call(function: str, arguments: list[str]) -> Expr | None:
+            return self._rate(", ".join(arguments)) if function == "rate" else None
+
+        return infix.parse(text, name, call)
+
+    def _rate(self, name: str) -> Expr:
+        """Of a channel; or the net rate, of a reaction that was split into two."""
+        if name in self.reaction_names:
+            return self.reactions[self.reaction_names.index(name)].guarded_law
+        if f"{name}.forward" in self.reaction_names:
+            return self._rate(f"{name}.forward") - self._rate(f"{name}.reverse")
+        raise unknown("reaction", name, self.reaction_names)
+
+    def with_values(self, changes: Mapping[str, float]) -> ResolvedModel:
+        """The model with parameters or initial counts set, and every formula worked out anew."""
+        for name, value in changes.items():
+            if any(q.name == name for q in self.quantities):
+                raise AllstepsError(f"'{name}' is defined by a rule. Set what the rule uses.")
+            if name not in self.initial_values:
+                raise unknown("parameter or species", name, self.initial_values)
+            if not math.isfinite(value):
+                raise AllstepsError(f"'{name}' must be set to a finite number, not {value}.")
+        formulas = {n: f for n, f in self.formulas.items() if n not in changes}
+        values = self.initial_values | {name: float(value) for name, value in changes.items()}
+        for name in evaluation_order(formulas):
+            used = {n: values[n] for n in names_in(formulas[name])}
+            values[name] = bind([formulas[name]], used)[0].value
+        for name in self.structural:
+            if values[name] != self.initial_values[name]:
+                raise AllstepsError(
+                    f"'{name}' sets a stoichiometry, so it can be changed only as the model is "
+                    "read. Record the model file with `set`."
+                )
+        rounded = tuple(
+            Note(f"The initial count of {name}, {values[name]:.10g}, is rounded to {count}.", True)
+            for name in self.species_names
+            if not is_float_noise(values[name], count := whole_count(name, values[name]))
+        )
+        return replace(
+            self,
+            species=tuple(
+                Species(s.name, whole_count(s.name, values[s.name]), formulas.get(s.name), s.label)
+                for s in self.species
+            ),
+            parameters=tuple(
+                Parameter(p.name, values[p.name], formulas.get(p.name)) for p in self.parameters
+            ),
+            notes=tuple(dict.fromkeys(self.notes + rounded)),
+        )
+
+    @cached_property
+    def formulas(self) -> dict[str, Expr]:
+        """The initial values that follow from others. Time is zero there, so they hold none."""
+        items: list[Species | Parameter] = [*self.species, *self.parameters]
+        return {item.name: item.formula for item in items if item.formula is not None}
+
+
+def evaluation_order(formulas: Mapping[str, Expr]) -> list[str]:
+    """The names, each after those that its formula uses."""
+    graph = {name: sorted(names_in(formula)) for name, formula in formulas.items()}
+    try:
+        return [name for name in TopologicalSorter(graph).static_order() if name in formulas]
+    except CycleError as error:
+        circle = " -> ".join(error.args[1])
+        raise AllstepsError(
+            f"These definitions are circular: {circle}. Break the circle."
+        ) from None
+
+
+def whole_count(name: str, amount: float) -> int:
+    if not -0.5 < amount <= MAX_COUNT:
+        raise AllstepsError(
+            f"The initial count of {name} is {amount:.6g}; it must be from 0 to {MAX_COUNT:.1e}."
+        )
+    return math.floor(amount + 0.5) if amount % 1 else int(amount)
+
+
+def is_float_noise(amount: float, count: int) -> bool:
+    return math.isclose(amount, count, rel_tol=1e-9, abs_tol=0 if count else 1e-300)
