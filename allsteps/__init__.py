@@ -15,20 +15,20 @@ if TYPE_CHECKING:
     from allsteps.api.plotting import plot
     from allsteps.api.recordings import record
     from allsteps.api.verify_and_pack import pack, verify
-    from analyzer.block import Block
-    from analyzer.collector import Collector, Context
-    from analyzer.ratio import Ratio
+    from analyzer.collectors.ratio import Ratio
+    from analyzer.replay.block import Block
+    from analyzer.replay.collector import Collector, Context
     from schemas.errors import AllstepsError
 
 # Each name is imported when first used, so that `allsteps --help` loads no numerical library.
 _HOMES = {
     "AllstepsError": "schemas.errors",
     "Archive": "allsteps.api.archives",
-    "Block": "analyzer.block",
-    "Collector": "analyzer.collector",
-    "Context": "analyzer.collector",
+    "Block": "analyzer.replay.block",
+    "Collector": "analyzer.replay.collector",
+    "Context": "analyzer.replay.collector",
     "Model": "allsteps.api.models",
-    "Ratio": "analyzer.ratio",
+    "Ratio": "analyzer.collectors.ratio",
     "analyze": "allsteps.api.analysis",
     "import_runs": "allsteps.api.imports",
     "load_model": "allsteps.api.models",

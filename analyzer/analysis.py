@@ -1,69 +1,96 @@
-"""From runs, collectors and options to the rows of the result table."""
+"""An analysis goes one way: request, pilot, one pass over the steps, finish."""
 
 import copy
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from analyzer.collector import Collector, Context
-from analyzer.collectors import CollectorLike, flags_of, load_collector
-from analyzer.methods import METHODS
-from analyzer.options import Options
-from analyzer.replay import blaming, replay
-from analyzer.runs import Runs
-from schemas.errors import AllstepsError, log, unknown
+from analyzer.collectors.base import BuiltIn
+from analyzer.pilot.burn_in import Pilot
+from analyzer.replay.collector import Collector, Context
+from analyzer.replay.runs import Runs
+from analyzer.replay.tasks import blaming, replay
+from analyzer.request import Request
+from schemas.errors import AllstepsError
+from schemas.model.resolved import ResolvedModel
 from schemas.parallel import Pool, Progress, no_progress
 from schemas.results import Row, complete
 
 
-class Answer(NamedTuple):
+@dataclass(frozen=True)
+class Result:
     rows: list[Row]
-    burn_in: float | None  # as given, or as chosen
+    # By each `archive` label, or by path if there is one: the burn-ins, the parameter values, the
+    # values in which that archive differs from the others, those that it was reweighted to, and
+    # the observables' display names.
+    archives: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # What it came from, unless it was read from a table.
+    request: Request = field(default=Request((), {}))
+    groups: Sequence[Runs] = ()
 
 
-def load_collectors(given: Sequence[CollectorLike], options: Options) -> list[Collector]:
-    """The collectors, once it is known that no flag will be ignored unsaid."""
-    for name in options.methods:
-        if name not in METHODS:
-            raise unknown("method", name, METHODS)
-    collectors = [load_collector(one) for one in given or [_usual_collector(options)]]
-    for flag in (flag for flag, present in options.given().items() if present):
-        lacking = [c.name for c in collectors if flag not in flags_of(c)]
-        unused = len(lacking) == len(collectors)
-        if (flag == "--set" and lacking) or (flag in ("--method", "--wrt") and unused):
-            wanted = f"-m {','.join(options.methods)}" if flag == "--method" else flag
-            raise AllstepsError(f"The collector {lacking[0]} does not take {wanted}. Leave it out.")
-        if unused:
-            log.warning(f"{flag} has no effect on the collector {lacking[0]}.")
-    return collectors
-
-
-def _usual_collector(options: Options) -> str:
-    if options.joint:
-        return "distribution"
-    return "course" if options.times or options.points else "steady"
-
-
-def answer(
-    runs: Runs,
-    collectors: Sequence[Collector],
-    options: Options,
+def analyze_runs(
+    groups: Sequence[Runs],
+    request: Request,
     pool: Pool,
     progress: Progress = no_progress,
-) -> Answer:
-    context = Context(runs, options)
-    prepared = [copy.copy(collector) for collector in collectors]
-    rows = []
-    # The matrices are small: threads inside BLAS would only fight ours.
-    with threadpool_limits(1, user_api="blas"):
-        for collector in prepared:
-            with blaming(collector):
-                collector.context = context
-                collector.prepare(context)
-        accumulators = replay(runs, prepared, pool, options.block_size, progress("analyzing"))
-        for collector, accumulator in zip(prepared, accumulators, strict=True):
-            with blaming(collector):
-                known = {"collector": collector.name, "runs": len(runs)}
-                rows += [complete({**known, **row}) for row in collector.finish(accumulator)]
-    return Answer(rows, context.burn_in)
+    burn_in: float | None = None,
+) -> Result:
+    """Each group of runs by itself. `burn_in` stands in for one that the pilot would choose."""
+    rows, archives, options = list[Row](), {}, request.options
+    starts = [runs.network.model.initial_values for runs in groups]
+    for runs, start in zip(groups, starts, strict=True):
+        model, pilot = runs.network.model, Pilot(runs, options.get("burn_in", burn_in))
+        # The matrices are small: threads inside BLAS would only fight ours.
+        with threadpool_limits(1, user_api="blas"):
+            context = request.context(model, len(runs), runs.t_end)
+            collectors = [_prepared(one, context, pilot) for one in request.collectors]
+            sums = replay(runs, collectors, pool, options.get("block_size"), progress("analyzing"))
+            own = [row for pair in zip(collectors, sums, strict=True) for row in _finished(*pair)]
+        label = "+".join(str(catalog.path) for catalog in runs.catalogs)
+        rows += [row | {"archive": label} for row in own] if len(groups) > 1 else own
+        differs = {
+            n: v for n, v in start.items() if any(v != s.get(n, v) and v == v for s in starts)
+        }
+        archives[label] = {
+            "burn_in": pilot.burn_in,
+            "burn_ins": {
+                c.name: c.start_time if isinstance(c, BuiltIn) else context.burn_in
+                for c in collectors
+            },
+            "parameters": {
+                p.name: p.value for p in model.parameters if p.name in options.get("wrt", ())
+            },
+            # What follows from other values by a formula is no axis of a sweep.
+            "differs": {n: v for n, v in differs.items() if n not in model.formulas},
+            "set": dict(options.get("set", {})),
+            "labels": labels_of(model, (row["observable"] for row in own)),
+        }
+    return Result(rows, archives, request, groups)
+
+
+def _prepared(given: Collector, context: Context, pilot: Pilot) -> Collector:
+    collector = copy.copy(given)
+    if reason := pilot.runs.unmet(collector._needs):
+        raise AllstepsError(f"The collector {collector.name} cannot use these runs: {reason}.")
+    with blaming(collector):
+        collector.context = context
+        collector.plan(pilot) if isinstance(collector, BuiltIn) else collector.prepare(context)
+    return collector
+
+
+def _finished(collector: Collector, accumulator: Any) -> list[Row]:
+    known = {"collector": collector.name, "runs": collector.context.runs}
+    with blaming(collector):
+        return [complete({**known, **row}) for row in collector.finish(accumulator)]
+
+
+def labels_of(model: ResolvedModel, observables: Iterable[object]) -> dict[str, str]:
+    """The display names that the model file gives to these observables."""
+    wanted = set(map(str, observables))
+    labels = {s.name: s.label for s in model.species} | {q.name: q.label for q in model.quantities}
+    return {
+        name: text for name, text in labels.items() if name in wanted and text not in ("", name)
+    }

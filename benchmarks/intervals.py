@@ -16,9 +16,9 @@ from pathlib import Path
 import pandas as pd
 
 import allsteps
-from allsteps.api.analysis import query
-from analyzer.analysis import answer
-from analyzer.runs import Runs
+from analyzer.analysis import analyze_runs
+from analyzer.replay.runs import Runs
+from analyzer.request import make_request
 from benchmarks import tables
 from benchmarks.problems import HEADLINE, Task, tasks
 from schemas.archive.catalog import Catalog
@@ -32,17 +32,17 @@ RUNS_PER_ARCHIVE = 1500
 
 def repeat(task: Task, runs: int, repeats: int, seed: int, methods: list[str]) -> pd.DataFrame:
     """The estimates of some repeats, beside the exact answers."""
-    queries = [query(task.collector, method=[m for m in methods if m != "virtual"], **task.options)]
+    options = task.options | {"collector": [task.collector]}
+    queries = [make_request(options | {"method": [m for m in methods if m != "virtual"]})]
     if "virtual" in methods and task.problem in INERT:
-        options = task.options | {"of": INERT[task.problem]}
-        queries.append(query("course", method="virtual", **options))
+        queries.append(make_request(options | {"method": ["virtual"], "of": [INERT[task.problem]]}))
     rows = []
     with tempfile.TemporaryDirectory() as folder, Pool(1) as pool:
         settings = {"t_end": task.t_end, "seed": seed, "layout": "compact", "workers": 1}
         allsteps.record(task.problem, folder, runs=runs * repeats, **settings)
         catalog = Catalog.open(Path(folder))
         for low, asked in product(range(0, runs * repeats, runs), queries):
-            rows += answer(Runs([catalog], low, low + runs), *asked, pool).rows
+            rows += analyze_runs([Runs([catalog], low, low + runs)], asked, pool).rows
     exact = [task.exact[row["observable"], row["time"]] for row in rows]
     return pd.DataFrame(rows).assign(problem=task.problem, exact=exact)
 

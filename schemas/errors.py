@@ -8,7 +8,15 @@ log = logging.getLogger("allsteps")
 
 
 class AllstepsError(Exception):
-    """Bad input. The message names the cause and the remedy."""
+    """Bad input. The message names the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     allsteps.analyze("d.h5", of="s1")
+        ... except allsteps.AllstepsError as error:
+        ...     print(error)
+        Unknown species or parameter 's1'. Did you mean 'S1'?
+    """
 
 
 class DamageError(AllstepsError):

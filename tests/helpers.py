@@ -51,6 +51,7 @@ def assert_same_steps(a, b, runs=None):
 
 
 def z_scores(table, exact):
+    """As an array, whose `max` is NaN if any score is, so that no comparison passes."""
     return ((table.estimate - exact) / table.stderr).to_numpy()
 
 
@@ -68,7 +69,10 @@ def against(archive, answers, collector, **options):
         exact
     )
     assert len(table) == len(exact) * table.method.nunique() > 0
-    return table.assign(z=z_scores(table, table.exact))
+    z = z_scores(table, table.exact)
+    # pandas would pass over a NaN in `table.z.max()`.
+    assert np.isfinite(z).all(), table[~np.isfinite(z)]
+    return table.assign(z=z)
 
 
 def having(kind, collector):

@@ -1,43 +1,31 @@
-"""Put a question to one archive or several."""
+"""Put a question to one archive or several.
 
-from __future__ import annotations
+The signature and docstring of `analyze` declare the options of an analysis, for `record` and the
+command line too. So this module imports no numerical library until it is called.
+"""
 
-from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
 from allsteps.api import arguments
-from allsteps.api.archives import retrying
-from allsteps.api.arguments import Names, Numbers, PathLike, Values
+from allsteps.api.arguments import Collectors, Methods, Names, Numbers, PathLike, Statistics, Values
 from allsteps.api.workers import open_pool, progress_bar
-from allsteps.output.frames import Result, labels_of
-from analyzer.analysis import answer, load_collectors
-from analyzer.collector import Collector
-from analyzer.collectors import CollectorLike
-from analyzer.options import Options
-from analyzer.runs import Runs, group_archives
-from schemas.archive.catalog import Catalog
-from schemas.errors import log
-from schemas.parallel import Pool, Progress
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Collectors = CollectorLike | Iterable[CollectorLike] | None
+    from analyzer.analysis import Result
 
 
-class Query(NamedTuple):
-    collectors: list[Collector]
-    options: Options
-
-
+@arguments.checked
 def analyze(
     archive: PathLike | Iterable[PathLike],
     collector: Collectors = None,
     *,
-    method: Names = None,
+    method: Methods = None,
     of: Names = None,
-    stat: Names = None,
+    stat: Statistics = None,
     burn_in: float | None = None,
     times: Numbers = None,
     points: int | None = None,
@@ -45,93 +33,68 @@ def analyze(
     wrt: Names = None,
     set: Values = None,
     joint: bool = False,
-    normalize: str = "pooled",
+    normalize: Literal["pooled", "per-run"] = "pooled",
     block_size: int | None = None,
     workers: int | None = None,
     scheduler: Any = None,
     progress: bool = False,
-) -> pd.DataFrame:
-    """Replay archives and return one row for each estimate. The arguments are the command's flags.
+    _convert: "Callable[[Result], Any] | None" = None,
+) -> "pd.DataFrame":
+    """Replay archives, and estimate with error bars. A list may also be text with commas.
 
-    `collector` may also be a `Collector` class or instance, and `scheduler` a Dask `Client`.
-    `block_size` caps the steps in a block, for testing a collector.
+    Args:
+        archive: A path or an `Archive`, or several. Those that are alike are pooled, and others
+            stand side by side.
+        collector: What to estimate: steady (the default), course, distribution, passage,
+            autocorrelation, or file.py:Name. In Python, also a `Collector` class or instance.
+        method: Any of tf, aps, virtual, lookahead, cv. Default: tf and what applies cheaply.
+        of: Observables, such as S1, 'U*V' or 'I == 0'. Default: each species.
+        stat: Any of mean (the default), var, sd, fano.
+        burn_in: Leave out the time before this. Default: chosen from the runs.
+        times: The times, or the lags, to report.
+        points: So many evenly spaced times instead. Default: 51.
+        depth: How many steps lookahead takes. Default: 2.
+        wrt: Also give the derivatives in these parameters.
+        set: Reweight the runs to other values of parameters, as in k1=5.2. In Python, also a dict.
+        joint: One distribution over all the observables together.
+        normalize: pooled, or per-run for the paper's slightly biased form.
+        block_size: The most steps in a block, for testing a collector.
+        workers: How many cores to use. Default: all.
+        scheduler: The address of a Dask cluster to run on, or its `Client`.
+        progress: Show a bar on standard error, if that is a terminal.
+        _convert: Private. It lets the command line do without pandas.
+
+    Returns:
+        A row for each estimate, with its `stderr`, its 95% interval from `low` to `high`, and any
+        caution in `note`.
+
+    Example:
+        >>> table = allsteps.analyze("d.h5", of="S1", method="cv", burn_in=5)
+        >>> table.estimate.round(3).tolist()
+        [0.983]
     """
-    asked = query(
-        collector,
-        method=method,
-        of=of,
-        stat=stat,
-        burn_in=burn_in,
-        times=times,
-        points=points,
-        depth=depth,
-        wrt=wrt,
-        set=set,
-        joint=joint,
-        normalize=normalize,
-        block_size=block_size,
-    )
+    options = changed(locals())
+    from allsteps.api.archives import open_groups, retrying
+    from allsteps.output.frames import as_frame
+    from analyzer.analysis import analyze_runs
+    from analyzer.request import make_request
+
+    request, paths = make_request(options), arguments.paths(archive)
     with open_pool(workers, scheduler) as pool, progress_bar(progress) as bar:
-        return analyze_paths(arguments.paths(archive), asked, pool, bar).frame()
+        result = retrying(lambda: analyze_runs(open_groups(paths), request, pool, bar))
+    return (_convert or as_frame)(result)
 
 
-def query(
-    collector: Collectors = None,
-    *,
-    method: Names = None,
-    of: Names = None,
-    stat: Names = None,
-    times: Numbers = None,
-    wrt: Names = None,
-    set: Values = None,
-    **plain: Any,
-) -> Query:
-    options = Options(
-        methods=arguments.names(method),
-        of=arguments.names(of),
-        stats=arguments.names(stat),
-        times=arguments.numbers(times, "`times`"),
-        wrt=arguments.names(wrt),
-        set=arguments.values(set),
-        **plain,
-    )
-    if isinstance(collector, str | Collector | type):
-        collector = [collector]
-    given: list[CollectorLike] = []
-    for one in collector or ():
-        given += arguments.names(one) if isinstance(one, str) and ".py" not in one else [one]
-    return Query(load_collectors(given, options), options)
+# The parameters that say what is asked, as opposed to where and how.
+OPTIONS = {
+    name: parameter.replace(kind=parameter.KEYWORD_ONLY)
+    for name, parameter in inspect.signature(analyze).parameters.items()
+    if name not in ("archive", "workers", "scheduler", "progress", "_convert")
+}
 
 
-def analyze_paths(paths: Sequence[Path], asked: Query, pool: Pool, progress: Progress) -> Result:
-    return retrying(lambda: analyze_groups(open_groups(paths), asked, pool, progress))
-
-
-def open_groups(paths: Sequence[Path]) -> list[Runs]:
-    groups = group_archives([Catalog.open(path) for path in paths])
-    for runs in groups:
-        if len(runs.catalogs) > 1:
-            log.info(f"Pooled {len(runs):,} runs from {len(runs.catalogs)} archives.")
-    return groups
-
-
-def analyze_groups(groups: Sequence[Runs], asked: Query, pool: Pool, progress: Progress) -> Result:
-    result = Result([])
-    starts = [runs.network.model.initial_values for runs in groups]
-    for runs, own in zip(groups, starts, strict=True):
-        label = "+".join(str(catalog.path) for catalog in runs.catalogs)
-        rows, burn_in = answer(runs, *asked, pool, progress)
-        result.rows += [row | {"archive": label} for row in rows] if len(groups) > 1 else rows
-        differs = {n: v for n, v in own.items() if any(v != s.get(n, v) and v == v for s in starts)}
-        parameters = {p.name: p.value for p in runs.network.model.parameters}
-        result.archives[label] = {
-            "burn_in": burn_in,
-            "parameters": {
-                name: parameters[name] for name in asked.options.wrt if name in parameters
-            },
-            # What follows from other values by a formula is no axis of a sweep.
-            "differs": {n: v for n, v in differs.items() if n not in runs.network.model.formulas},
-            "set": dict(asked.options.set),
-            "labels": labels_of(runs.network.model, (row["observable"] for row in rows)),
-        }
-    return result
+def changed(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the options that were given, from arguments that have been converted."""
+    return {
+        n: values[n] for n, p in OPTIONS.items() if values.get(n) not in (p.default, None, (), {})
+    }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -11,21 +11,42 @@ import numpy as np
 from allsteps.api import arguments
 from allsteps.api.arguments import PathLike
 from allsteps.api.models import Model
-from allsteps.output.frames import Result
+from allsteps.output.frames import as_frame
+from analyzer.replay.runs import Runs, group_archives
 from schemas.archive.catalog import Catalog, recording_of
 from schemas.archive.format import FULL_COLUMNS
 from schemas.archive.shard import ReplacedError
 from schemas.arrays import Array
-from schemas.errors import AllstepsError, counted
+from schemas.errors import AllstepsError, counted, log
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from analyzer.analysis import Result
 
 T = TypeVar("T")
 
 
 class Archive:
-    """A recording on disk, as it was when it was opened. It keeps no file open."""
+    """A recording on disk, as it was when it was opened. It serves wherever a path does.
+
+    Get one from `record` or `open_archive`. It keeps no file open.
+
+    Attributes:
+        path: Where it is.
+        model: The `Model` that was simulated.
+        runs: How many runs analysis uses.
+        steps: How many steps those hold.
+        t_end: When they end.
+        seed: None if the runs were merged from several archives.
+        layout: "full" or "compact".
+        converged: After `record(until=...)`, whether it reached the precision.
+
+    Example:
+        >>> archive = allsteps.open_archive("d.h5")
+        >>> archive.runs, archive.t_end
+        (200, 40.0)
+    """
 
     def __init__(
         self, path: Path, result: Result | None = None, converged: bool | None = None
@@ -34,18 +55,16 @@ class Archive:
         self._result = result
         self.path, self._place = path, path.absolute()
         self.model = Model(catalog.model, catalog.settings.given)
-        #: The runs that analysis uses, and the steps in them.
         self.runs, self.steps = catalog.settled, catalog.runs(0, catalog.settled).steps
         self.t_end = catalog.settings.t_end
         self.seed = catalog.settings.seed
         self.layout = catalog.settings.layout
-        #: After `record(until=...)`, whether it reached the precision.
         self.converged = converged
 
     @property
     def result(self) -> pd.DataFrame | None:
         """After `record(until=...)`, the estimates that it stopped on."""
-        return self._result.frame() if self._result else None
+        return as_frame(self._result) if self._result else None
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -61,10 +80,19 @@ class Archive:
         return f"{counted(self.runs, 'run')} and {counted(self.steps, 'step')}"
 
     def run(self, index: int, *, virtual: bool = False) -> pd.DataFrame:
-        """One run, with a row for each stay in a state.
+        """Read one run as a table.
 
-        The columns are `time`, each species, `dwell`, `reaction`, `uniform` and each `rate(NAME)`.
-        `virtual` adds `virtual(NAME)`, the virtual population of each inert product.
+        Args:
+            index: Which run, counted from 0.
+            virtual: Add `virtual(NAME)`, the virtual population of each inert product.
+
+        Returns:
+            A row for each stay in a state. The columns are `time`, each species, `dwell`,
+            `reaction`, `uniform` and each `rate(NAME)`.
+
+        Example:
+            >>> allsteps.open_archive("d.h5").run(0).S1[:2].tolist()
+            [0, 1]
         """
         import pandas as pd
 
@@ -73,7 +101,18 @@ class Archive:
         return self._read_run(index, lambda run: pd.concat(frames(run, virtual), ignore_index=True))
 
     def arrays(self, index: int) -> dict[str, Array]:
-        """One run's columns as a collector's `Block` has them, whatever the layout."""
+        """Read one run as arrays.
+
+        Args:
+            index: Which run, counted from 0.
+
+        Returns:
+            Its columns by name, as a collector's `Block` has them, whatever the layout.
+
+        Example:
+            >>> allsteps.open_archive("d.h5").arrays(0)["state"][0].tolist()
+            [0, 0]
+        """
 
         def read(run: Catalog) -> dict[str, Array]:
             blocks = list(run.read())
@@ -88,7 +127,7 @@ class Archive:
         self._read_run(index, lambda run: write_csv(frames(run, virtual), path))
 
     def _read_run(self, index: int, read: Callable[[Catalog], T]) -> T:
-        if not 0 <= (index := arguments.whole(index, "`run`")) < self.runs:
+        if not 0 <= (index := arguments.whole(index, "`index`")) < self.runs:
             choice = f"from 0 to {self.runs - 1}" if self.runs else "once a batch has finished"
             raise AllstepsError(f"{self.path} has no run {index}. Choose one {choice}.")
         try:
@@ -102,7 +141,15 @@ class Archive:
             return read(now.runs(index, index + 1))
 
     def info(self) -> dict[str, Any]:
-        """What `allsteps info ARCHIVE `format` json` prints."""
+        """Describe the archive.
+
+        Returns:
+            The facts that the command `allsteps info` prints.
+
+        Example:
+            >>> allsteps.open_archive("d.h5").info()["complete"]
+            True
+        """
         catalog = self._catalog
         return {
             "model": self.model.name,
@@ -127,8 +174,27 @@ class Archive:
 
 
 def open_archive(path: PathLike) -> Archive:
-    """Open a single-file or folder archive, read-only. It may still be being recorded."""
+    """Open an archive, read-only. It may still be being recorded.
+
+    Args:
+        path: A single file or a folder.
+
+    Returns:
+        The archive as it is now.
+
+    Example:
+        >>> allsteps.open_archive("d.h5").model.species
+        ('S1', 'S2')
+    """
     return Archive(arguments.path(path))
+
+
+def open_groups(paths: Sequence[Path]) -> list[Runs]:
+    groups = group_archives([Catalog.open(path) for path in paths])
+    for runs in groups:
+        if len(runs.catalogs) > 1:
+            log.info(f"Pooled {len(runs):,} runs from {len(runs.catalogs)} archives.")
+    return groups
 
 
 def retrying(read: Callable[[], T]) -> T:

@@ -1,18 +1,85 @@
 """Turn the forms that arguments may be given in, from Python or a shell, into one."""
 
+import inspect
 import os
 import re
-from collections.abc import Iterable, Mapping
-from numbers import Integral, Real
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
+from numbers import Integral
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, Union, cast, get_args, get_origin
 
-from schemas.errors import AllstepsError
+from schemas.errors import AllstepsError, unknown
+
+if TYPE_CHECKING:
+    from analyzer.replay.collector import Collector
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 PathLike = str | os.PathLike[str]
 Names = str | Iterable[str] | None
 Numbers = str | float | Iterable[float | str] | None
 Values = Mapping[str, float] | Names
+Layout = Literal["full", "compact"]
+Units = Literal["auto", "counts", "moles"]
+# An editor offers these words. Any text is allowed too, since a list may be text with commas.
+Methods = Literal["tf", "aps", "virtual", "lookahead", "cv"] | Names
+Statistics = Literal["mean", "var", "sd", "fano"] | Names
+_Collector = Union[
+    Literal["steady", "course", "distribution", "passage", "autocorrelation"],
+    str,
+    "Collector",
+    type["Collector"],
+]
+Collectors = _Collector | Iterable[_Collector] | None
+
+
+def checked(function: F) -> F:
+    """Have each argument converted as its annotation says, or refused by name."""
+    signature = inspect.signature(function)
+
+    @wraps(function)
+    def call(*positional: Any, **keywords: Any) -> Any:
+        bound = signature.bind(*positional, **keywords)
+        converted = {n: _converted(v, signature.parameters[n]) for n, v in bound.arguments.items()}
+        return function(**converted)
+
+    return cast(F, call)
+
+
+def _converted(given: Any, parameter: inspect.Parameter) -> Any:
+    name, annotation = parameter.name, parameter.annotation
+    if given is None and parameter.default is not parameter.empty:
+        return parameter.default
+    lists = {Names: names, Methods: names, Statistics: names, Numbers: numbers, Values: values}
+    if convert := (lists | {Collectors: _collectors}).get(annotation):
+        return convert(given, f"`{name}`")
+    kinds = set(
+        get_args(annotation) if get_origin(annotation) in (Union, UnionType) else [annotation]
+    )
+    kinds.discard(type(None))
+    if all(get_origin(kind) is Literal for kind in kinds):
+        words = [word for kind in kinds for word in get_args(kind)]
+        if not (isinstance(given, str) and given in words):
+            raise unknown(f"value of `{name}`", str(given), words)
+    if kinds == {bool} and given not in (True, False):
+        raise AllstepsError(f"`{name}` needs True or False, not {given!r}.")
+    if kinds in ({int}, {float}) and isinstance(given, str):
+        raise AllstepsError(f"`{name}` needs a number, not the text {given!r}.")
+    if kinds - {str} in ({int}, {float}):
+        return (whole if int in kinds else number)(given, f"`{name}`")
+    return given
+
+
+def _items(given: Any) -> list[Any]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return list(given) if several else [] if given is None else [given]
+
+
+def _collectors(given: Any, argument: str) -> tuple[Any, ...]:
+    lists = (names(c) if isinstance(c, str) and ".py" not in c else [c] for c in _items(given))
+    return tuple(collector for several in lists for collector in several)
 
 
 def path(given: PathLike) -> Path:
@@ -22,16 +89,17 @@ def path(given: PathLike) -> Path:
 
 
 def paths(given: PathLike | Iterable[PathLike], kind: str = "archive") -> list[Path]:
-    several = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not several:
+    if not (several := _items(given)):
         raise AllstepsError(f"Name at least one {kind}.")
     return [path(one) for one in several]
 
 
-def names(given: Names) -> tuple[str, ...]:
+def names(given: Any, argument: str = "") -> tuple[str, ...]:
     """One or several strings, each cut at any commas outside parentheses."""
     found: list[str] = []
-    for text in [given] if isinstance(given, str) else () if given is None else given:
+    if not isinstance(given, Iterable | None):
+        raise AllstepsError(f"{argument} needs text, or a list of texts, not {given!r}.")
+    for text in _items(given):
         depth, word = 0, ""
         for token in re.split(r"([(),])", str(text)):
             depth += (token == "(") - (token == ")")
@@ -42,34 +110,35 @@ def names(given: Names) -> tuple[str, ...]:
     return tuple(dict.fromkeys(word.strip() for word in found))
 
 
-def number(given: Any, flag: str) -> float:
+def number(given: Any, argument: str) -> float:
     try:
         return float(given)
     except (TypeError, ValueError):
-        raise AllstepsError(f"{flag} needs a number, not '{given}'.") from None
+        raise AllstepsError(f"{argument} needs a number, not '{given}'.") from None
 
 
-def whole(given: Any, flag: str) -> int:
+def whole(given: Any, argument: str) -> int:
     """Also from forms such as 1e6."""
     if isinstance(given, Integral) or (isinstance(given, str) and given.isdecimal()):
         return int(given)
-    if not (value := number(given, flag)).is_integer():
-        raise AllstepsError(f"{flag} needs a whole number, not '{given}'.")
+    if not (value := number(given, argument)).is_integer():
+        raise AllstepsError(f"{argument} needs a whole number, not '{given}'.")
     return int(value)
 
 
-def numbers(given: Numbers, flag: str) -> tuple[float, ...]:
-    items: Any = [given] if isinstance(given, str | Real) else () if given is None else given
-    words = [word for item in items for word in (names(item) if isinstance(item, str) else [item])]
-    return tuple(number(word, flag) for word in words)
+def numbers(given: Any, argument: str) -> tuple[float, ...]:
+    words = [
+        w for item in _items(given) for w in (names(item) if isinstance(item, str) else [item])
+    ]
+    return tuple(number(word, argument) for word in words)
 
 
-def values(given: Values) -> dict[str, float]:
+def values(given: Any, argument: str) -> dict[str, float]:
     """A mapping, or strings of the form NAME=VALUE."""
     if isinstance(given, Mapping):
         return {name: number(value, f"`set` {name}") for name, value in given.items()}
     found: dict[str, float] = {}
-    for item in names(given):
+    for item in names(given, argument):
         name, equals, value = (part.strip() for part in item.partition("="))
         if not (name and equals):
             raise AllstepsError(

@@ -16,7 +16,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, TypeVar
 
-from analyzer.collector import Collector
+from analyzer.replay.collector import Collector
 from schemas.archive.shard import ReplacedError
 from schemas.errors import AllstepsError, log
 from schemas.parallel import Pool

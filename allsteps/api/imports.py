@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from allsteps.api import arguments
 from allsteps.api.archives import Archive
-from allsteps.api.arguments import PathLike, Values
+from allsteps.api.arguments import Layout, PathLike, Units, Values
 from allsteps.api.models import Model, load_model
 from allsteps.api.workers import progress_bar
 from recorder.importing.ending import choose_ending
@@ -12,7 +12,7 @@ from recorder.importing.header import HeaderFinder
 from recorder.importing.inference import ImportedSteps, generator, identify
 from recorder.importing.jumps import JumpFinder, Jumps
 from recorder.importing.table import read_table
-from recorder.recording import check_layout, check_seed, check_t_end, default_layout
+from recorder.recording import check_seed, check_t_end, default_layout
 from recorder.writing.packing import new_archive, write_archive
 from recorder.writing.shard_writer import ShardWriter
 from schemas.archive.format import Settings
@@ -22,16 +22,17 @@ from schemas.model.resolved import ResolvedModel
 from schemas.parallel import Pool
 
 
+@arguments.checked
 def import_runs(
     model: Model | PathLike,
     logs: PathLike | Iterable[PathLike],
     output: PathLike,
     *,
-    t_end: float | None = None,
-    seed: int = 0,
+    t_end: float | str | None = None,
+    seed: int | str = 0,
     set: Values = None,
-    layout: str | None = None,
-    units: str = "auto",
+    layout: Layout | None = None,
+    units: Units = "auto",
     system_size: float | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -39,13 +40,31 @@ def import_runs(
 ) -> Archive:
     """Make an archive from tables of time and counts that have a row for every event.
 
-    Without `t_end`, the runs end at the latest time that all the logs cover. `seed` decides the
-    draws that a log leaves open.
+    Args:
+        model: The one that was simulated, as for `load_model`.
+        logs: CSV files: one for each run, or with a column `run`.
+        output: A name that ends in .h5 gives one file, and any other a folder.
+        t_end: Default: the latest time that all the logs cover.
+        seed: For the draws that a log leaves open.
+        set: As for `load_model`.
+        layout: As for `record`.
+        units: As for `load_model`.
+        system_size: As for `load_model`.
+        overwrite: Replace what the output holds.
+        workers: How many cores to use. Default: all.
+        progress: Show a bar on standard error, if that is a terminal.
+
+    Returns:
+        The new archive.
+
+    Example:
+        >>> allsteps.open_archive("d.h5").run(0).to_csv("log.csv", index=False)
+        >>> allsteps.import_runs("dimerization", "log.csv", "imported.h5", t_end=40).runs
+        1
     """
     if t_end is not None:
-        check_t_end(t_end := arguments.number(t_end, "`t_end`"))
-    check_seed(seed := arguments.whole(seed, "`seed`"))
-    check_layout(layout)
+        check_t_end(t_end := float(t_end))
+    check_seed(seed := int(seed))
     paths, target = arguments.paths(logs, "log"), arguments.path(output)
     loaded = load_model(model, set=set, units=units, system_size=system_size)
     network = Network(_importable(loaded._resolved))
@@ -62,8 +81,8 @@ def import_runs(
         origins, ending = identify(runs), choose_ending(runs, network, t_end, finder.idles)
         steps = ImportedSteps(runs, network, ending)
         steps.infer(finder.change_of, generator(seed, origins))
-        layout = layout or default_layout(network.model)
-        settings = Settings(ending.t_end, seed, "imported", layout, origins, loaded._given)
+        stored = layout or default_layout(network.model)
+        settings = Settings(ending.t_end, seed, "imported", stored, origins, loaded._given)
         write_archive(to, ShardWriter(network, settings), steps, pool.workers, bar("writing"))
     return Archive(target)
 

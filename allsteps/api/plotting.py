@@ -1,63 +1,73 @@
 """Figures for users: of a result, or of an archive's runs."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
+
+from matplotlib.figure import Figure
 
 from allsteps.api import arguments
 from allsteps.api.archives import retrying
 from allsteps.api.arguments import Names, PathLike
 from allsteps.output import files
-from allsteps.output.frames import Result, labels_of
+from allsteps.output.frames import from_frame
 from analyzer import single_runs
-from analyzer.evaluator import Evaluator
-from analyzer.methods.base import DeclinedError
+from analyzer.analysis import Result, labels_of
+from analyzer.dynamics.observables import Observables, parse_observables
+from analyzer.estimators.base import DeclinedError
 from analyzer.plots.layout import MOST_PANELS, Chart, compose, render
 from analyzer.plots.results import charts
 from analyzer.plots.trajectories import trajectories
-from analyzer.question import observables
-from analyzer.runs import Runs, group_archives
+from analyzer.replay.evaluator import Evaluator
+from analyzer.replay.runs import Runs, group_archives
 from schemas.archive.catalog import Catalog
 from schemas.errors import AllstepsError, log, unknown
 from schemas.expressions.trees import Expr
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
 _USUAL_RUNS, _MOST_RUNS = 3, 200
 _METHODS = ("tf", "virtual")
 
 
 def plot(
-    source: pd.DataFrame | PathLike,
+    source: "pd.DataFrame | PathLike",
     *,
     of: Names = None,
     runs: int | Iterable[int] | None = None,
-    method: Names = None,
+    method: Literal["tf", "virtual"] | Names = None,
 ) -> Figure:
-    """Draw a table that `analyze` returned, or any of its rows; or draw single runs of an archive.
+    """Draw estimates, or single runs.
 
-    For an archive, `runs` is how many to draw or a list of their numbers, `of` the observables,
-    and `method` is `tf` for the real counts or `virtual` for the virtual population.
+    Args:
+        source: A table that `analyze` returned, or any of its rows; or an archive.
+        of: For an archive, the observables. Default: each species.
+        runs: For an archive, how many runs to draw, or a list of their numbers. Default: 3.
+        method: For an archive, tf for the real counts or virtual for the virtual population.
+
+    Returns:
+        A Matplotlib figure, which pyplot knows nothing of.
+
+    Example:
+        >>> allsteps.plot(allsteps.analyze("d.h5", "course", of="S1")).savefig("course.png")
     """
     if isinstance(source, str | os.PathLike):
-        path, texts, methods = arguments.path(source), arguments.names(of), arguments.names(method)
+        path, texts = arguments.path(source), arguments.names(of, "`of`")
+        methods = arguments.names(method, "`method`")
         return compose([retrying(lambda: _sample(path, texts, runs, methods or ("tf",)))])
     if not (of is None and runs is None and method is None):
         raise AllstepsError(
             "`of`, `runs` and `method` go with an archive. Of a table, select the rows, as in "
             "plot(table[table.observable == 'S1'])."
         )
-    return figure_of(Result.from_frame(source))
+    return figure_of(from_frame(source))
 
 
 def figure_of(result: Result) -> Figure:
     if not (found := charts(result.rows, result.archives)):
-        raise AllstepsError("Nothing to plot: no row has a number in the column `estimate`.")
+        raise AllstepsError("Nothing to plot: no row has a number as its estimate.")
     return compose(found)
 
 
@@ -75,7 +85,7 @@ def _sample(
             raise unknown("method for single runs", name, _METHODS)
     (runs,) = group_archives([Catalog.open(path)])
     model = runs.network.model
-    asked = observables(model, texts)
+    asked = parse_observables(model, texts)
     if len(asked) > MOST_PANELS:
         log.info(
             f"Drawing the first {MOST_PANELS} of {len(asked):,} observables. Choose with `of`."
@@ -90,7 +100,7 @@ def _sample(
 
 def _numbers(wanted: int | Iterable[int] | None, held: int) -> list[int]:
     if isinstance(wanted, Iterable) and not isinstance(wanted, str):
-        numbers = [arguments.whole(i, "`run`") for i in wanted]
+        numbers = [arguments.whole(i, "`runs`") for i in wanted]
     else:
         count = _USUAL_RUNS if wanted is None else arguments.whole(wanted, "`runs`")
         numbers = list(range(min(count, held, _MOST_RUNS + 1)))
@@ -103,14 +113,19 @@ def _numbers(wanted: int | Iterable[int] | None, held: int) -> list[int]:
     return numbers
 
 
-def _real(chosen: Mapping[int, Runs], asked: dict[str, Expr]) -> dict[int, single_runs.Path]:
+def _real(chosen: Mapping[int, Runs], asked: dict[str, Expr]) -> dict[int, single_runs.Trajectory]:
     evaluator = Evaluator(next(iter(chosen.values())).network, list(asked.values()))
-    return {i: single_runs.path_of(run, evaluator) for i, run in chosen.items()}
+    return {i: single_runs.trajectory_of(run, evaluator) for i, run in chosen.items()}
 
 
-def _virtual(chosen: Mapping[int, Runs], asked: dict[str, Expr]) -> dict[int, single_runs.Path]:
+def _virtual(
+    chosen: Mapping[int, Runs], asked: dict[str, Expr]
+) -> dict[int, single_runs.Trajectory]:
     try:
-        return {i: single_runs.virtual_path_of(run, asked) for i, run in chosen.items()}
+        return {
+            i: single_runs.virtual_trajectory_of(run, Observables(run.network, asked))
+            for i, run in chosen.items()
+        }
     except DeclinedError as reason:
         raise AllstepsError(
             f"Method virtual cannot draw this: {reason}. Name inert products with `of`."

@@ -1,95 +1,108 @@
 """Record a model to an archive."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+import inspect
+from typing import Any, Literal, cast
 
 from allsteps.api import arguments
+from allsteps.api.analysis import OPTIONS, changed
 from allsteps.api.archives import Archive
-from allsteps.api.arguments import Names, Numbers, PathLike, Values
+from allsteps.api.arguments import F, Layout, Names, PathLike, Units, Values
 from allsteps.api.models import Model, load_model
 from allsteps.api.workers import open_pool, progress_bar
 from recorder.recording import DEFAULT_MAX_STEPS, Experiment, check_runs, recording
 from recorder.simulators import SIMULATORS
 from schemas.errors import AllstepsError, counted, log
 
-if TYPE_CHECKING:
-    from allsteps.api.analysis import Collectors
-
 DEFAULT_RUNS = 1000
 DEFAULT_CAP = 1_000_000
 
 
+def _with_options_of_analyze(function: F) -> F:
+    """Spell out its `**analysis`, for `help` and for the checks."""
+    signature, target = inspect.signature(function), cast(Any, function)
+    own = {n: p for n, p in signature.parameters.items() if n != "analysis"}
+    more = {n: p for n, p in OPTIONS.items() if n not in (*own, "block_size")}
+    target.__signature__ = signature.replace(parameters=[*own.values(), *more.values()])
+    target.__annotations__ |= {name: parameter.annotation for name, parameter in more.items()}
+    return function
+
+
+@arguments.checked
+@_with_options_of_analyze
 def record(
     model: Model | PathLike,
     output: PathLike,
     *,
-    t_end: float,
-    runs: int | None = None,
-    seed: int | None = None,
+    t_end: float | str,
+    runs: int | str | None = None,
+    seed: int | str | None = None,
     set: Values = None,
-    layout: str | None = None,
-    method: Names = None,
-    units: str = "auto",
+    layout: Layout | None = None,
+    method: Literal["auto", "direct", "dependency", "rssa-cr"] | Names = None,
+    units: Units = "auto",
     system_size: float | None = None,
-    max_steps: int = DEFAULT_MAX_STEPS,
+    max_steps: int | str = DEFAULT_MAX_STEPS,
     overwrite: bool = False,
     until: float | None = None,
-    stop_rule: str = "interval",
-    collector: Collectors = None,
-    of: Names = None,
-    stat: Names = None,
-    burn_in: float | None = None,
-    times: Numbers = None,
-    points: int | None = None,
-    depth: int | None = None,
-    wrt: Names = None,
-    joint: bool = False,
-    normalize: str = "pooled",
+    stop_rule: Literal["interval", "eta"] = "interval",
     workers: int | None = None,
     scheduler: Any = None,
     progress: bool = False,
+    **analysis: Any,
 ) -> Archive:
-    """Simulate a model exactly and store every step. The arguments are the command's flags.
+    """Simulate a model exactly, and store every step. Repeating a call continues it.
 
-    Repeating a call continues it, and a higher `runs` adds runs. With `until`, `runs` is the cap,
-    the arguments from `collector` on say what must be precise, and `method` may name estimators.
+    Args:
+        model: As for `load_model`.
+        output: A name that ends in .h5 gives one file; any other a folder, which is faster.
+        t_end: When each run ends.
+        runs: How many the archive should hold. Default: 1,000; with `until`, a cap of a million.
+        seed: Default: a random one, which is stored.
+        set: Other values for parameters or initial counts, as a dict or as text like "k=5".
+        layout: full stores every column, and is the default for small models. compact stores 9 to
+            12 bytes a step. Analysis is the same for both.
+        method: The simulator. With `until`, it may also name estimators, as for `analyze`.
+        units: As for `load_model`.
+        system_size: As for `load_model`.
+        max_steps: Stop with an error if one run takes more steps.
+        overwrite: Replace what the output holds, instead of continuing it.
+        until: Record until each 95% interval's half-width is under this share of its estimate.
+        stop_rule: interval, or eta for the paper's rule, which is no error bar.
+        workers: How many cores to use. Default: all.
+        scheduler: The address of a Dask cluster to run on, or its `Client`.
+        progress: Show a bar on standard error, if that is a terminal.
+        **analysis: With `until`, what must be precise: `collector`, `of`, `stat`, `burn_in`,
+            `times`, `points`, `depth`, `wrt`, `joint` and `normalize`, as for `analyze`.
+
+    Returns:
+        The archive. After `until`, its `result` has the estimates.
+
+    Example:
+        >>> allsteps.record("sir", "sir.h5", t_end=4, runs=100, seed=1).runs
+        100
     """
-    simulator, estimators = _sort_methods(arguments.names(method))
-    question: dict[str, Any] = {
-        "collector": collector,
-        "method": estimators or None,
-        "of": of,
-        "stat": stat,
-    }
-    question |= {"burn_in": burn_in, "times": times, "points": points, "depth": depth, "wrt": wrt}
-    if until is None and (stray := [name for name, value in question.items() if value is not None]):
-        flag = "-m " + estimators[0] if stray[0] == "method" else "--" + stray[0].replace("_", "-")
-        raise AllstepsError(
-            f"{flag} is for analysis. Add `until`, or give it to `allsteps.analyze`."
-        )
-    usual = DEFAULT_RUNS if until is None else DEFAULT_CAP
-    check_runs(runs := usual if runs is None else arguments.whole(runs, "`runs`"))
-
+    simulator, estimators = _sort_methods(arguments.names(method, "`method`"))
+    options = changed(analysis | {"method": estimators})
+    if until is None:
+        _check_unused([*options, *["stop_rule"] * (stop_rule != "interval")])
+    check_runs(runs := (DEFAULT_CAP if until else DEFAULT_RUNS) if runs is None else int(runs))
     loaded = load_model(model, set=set, units=units, system_size=system_size)
+    seed = None if seed is None else int(seed)
     experiment = Experiment(
         loaded._resolved,
-        arguments.number(t_end, "`t_end`"),
-        None if seed is None else arguments.whole(seed, "`seed`"),
+        float(t_end),
+        seed,
         layout,
         simulator,
-        arguments.whole(max_steps, "`max_steps`"),
+        int(max_steps),
         overwrite,
         loaded._given,
     )
     goal, result, converged, path = None, None, None, arguments.path(output)
     if until is not None:
-        from allsteps.api.analysis import query
         from allsteps.api.until import Goal
 
-        asked = query(joint=joint, normalize=normalize, **question)
-        asked.options.check_within(experiment.t_end)
-        goal = Goal(until, stop_rule, asked, experiment.model)
+        goal = Goal(until, stop_rule, options, experiment)
     with (
         open_pool(workers, scheduler) as pool,
         progress_bar(progress) as bar,
@@ -104,14 +117,24 @@ def record(
     return Archive(path, result, converged)
 
 
-def _sort_methods(names: tuple[str, ...]) -> tuple[str, list[str]]:
-    """The simulation method, and the estimators."""
+def _check_unused(names: list[str]) -> None:
+    for name in names:
+        if name not in ("joint", "normalize", "stop_rule"):
+            raise AllstepsError(
+                f"`{name}` is for analysis. Add `until`, or give it to `allsteps.analyze`."
+            )
+        # Programs that pass these must keep working.
+        log.warning(f"`{name}` has no effect without `until`.")
+
+
+def _sort_methods(names: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+    """The simulator, and the estimators."""
     estimators = []
     if others := [name for name in names if name not in ("auto", *SIMULATORS)]:
-        from analyzer.methods import METHODS
+        from analyzer.estimators import ESTIMATORS
 
-        estimators = [name for name in others if name in METHODS]
+        estimators = [name for name in others if name in ESTIMATORS]
     simulators = [name for name in names if name not in estimators] or ["auto"]
     if len(simulators) > 1:
         raise AllstepsError(f"Choose one simulation method, not {' and '.join(simulators)}.")
-    return simulators[0], estimators
+    return simulators[0], tuple(estimators)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from allsteps.output.files import EARLIER_RUN, as_text, check_table, replacing
-from analyzer.evaluator import Evaluator
-from analyzer.methods.virtual import growth_rates, reactive
+from analyzer.estimators.virtual import growth_rates, reactive
+from analyzer.replay.evaluator import Evaluator
 from schemas.archive.catalog import Catalog
 from schemas.archive.steps import Steps
 from schemas.errors import AllstepsError, listing

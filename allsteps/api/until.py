@@ -3,19 +3,19 @@
 import math
 from collections import Counter, defaultdict
 from dataclasses import replace
+from typing import Any
 
-from allsteps.api.analysis import Query, analyze_groups
-from allsteps.output.frames import Result
 from allsteps.output.messages import messages_held
-from analyzer.question import observables
-from analyzer.runs import Runs
-from recorder.recording import Recording
-from schemas.errors import AllstepsError, listing, log, unknown
-from schemas.model.resolved import ResolvedModel
+from analyzer.analysis import Result, analyze_runs
+from analyzer.collectors.base import BuiltIn
+from analyzer.dynamics.observables import parse_observables
+from analyzer.replay.runs import Runs
+from analyzer.request import make_request
+from recorder.recording import Experiment, Recording
+from schemas.errors import AllstepsError, listing, log
 from schemas.parallel import Pool, Progress
-from schemas.results import COORDINATES, DRIFTING, Row
+from schemas.results import COORDINATES, Row, is_drifting
 
-STOP_RULES = ("interval", "eta")
 # With fewer runs, an interval that is short by luck would stop too many recordings.
 _FIRST_RUNS = 32
 _LEAST_GROWTH, _MOST_GROWTH = 1.2, 8.0
@@ -23,23 +23,24 @@ _MARGIN = 1.15
 
 
 class Goal:
-    def __init__(self, precision: float, rule: str, asked: Query, model: ResolvedModel) -> None:
+    def __init__(
+        self, precision: float, rule: str, options: dict[str, Any], experiment: Experiment
+    ) -> None:
         if not 0 < precision < 1:
             raise AllstepsError(f"`until` is a relative precision, such as 0.01, not {precision}.")
-        if rule not in STOP_RULES:
-            raise unknown("stop rule", rule, STOP_RULES)
-        if not asked.options.of and all(
-            type(c).__module__.startswith("analyzer.") for c in asked.collectors
-        ):
-            raise AllstepsError("`until` needs to know what must be precise. Add `of` EXPR.")
-        observables(model, asked.options.of)
+        self.request = make_request(
+            options | {"method": ("tf", "aps")} if rule == "eta" else options
+        )
+        context = self.request.context(experiment.model, 0, experiment.t_end)
+        if not context.of and all(isinstance(c, BuiltIn) for c in self.request.collectors):
+            raise AllstepsError("`until` needs to know what must be precise. Add `of`.")
+        parse_observables(experiment.model, context.of)
         if rule == "eta":
-            asked = asked._replace(options=replace(asked.options, methods=("tf", "aps")))
             log.warning(
                 "eta is no error bar: it can be small by chance, and where APS gains nothing it is "
                 "a hundred times smaller than the error. Go by the interval."
             )
-        self.precision, self.rule, self.asked = precision, rule, asked
+        self.precision, self.rule = precision, rule
 
     def pursue(
         self, session: Recording, cap: int, pool: Pool, progress: Progress
@@ -49,10 +50,10 @@ class Goal:
         while True:
             session.extend(runs)
             with messages_held() as messages:
-                result = analyze_groups([Runs([session.catalog()])], self.asked, pool, progress)
-            result.rows = self._deciding(result.rows)
+                result = analyze_runs([Runs([session.catalog()])], self.request, pool, progress)
+            result = replace(result, rows=self._deciding(result.rows))
             # More runs do not cure drift.
-            steady = [row for row in result.rows if DRIFTING not in (row["note"] or "")]
+            steady = [row for row in result.rows if not is_drifting(row)]
             worst = max(map(self._imprecision, steady), default=0.0)
             if worst < self.precision or session.runs >= cap:
                 break
@@ -75,7 +76,7 @@ class Goal:
 
     def _deciding(self, rows: list[Row]) -> list[Row]:
         """Every method that was asked for; otherwise the most precise for each estimate."""
-        if self.asked.options.methods:
+        if "method" in self.request.options:
             return rows
         rivals = defaultdict(list)
         for row in rows:
@@ -89,8 +90,8 @@ class Goal:
         if len(steady) < len(rows):
             names = listing(Counter(row["observable"] for row in rows if row not in steady))
             log.warning(
-                f"Did not reach {self.precision:g}: {names} is {DRIFTING}, which more runs cannot "
-                "cure. Raise `burn_in` and `t_end`, or use `collector='course'`."
+                f"Did not reach {self.precision:g}: {names} is still drifting, which more runs "
+                "cannot cure. Raise `burn_in` and `t_end`, or use `collector='course'`."
             )
         elif worst < self.precision:
             log.info(f"Reached {self.precision:g} with {runs:,} runs: {measure} is {worst:.2g}.")

@@ -7,9 +7,8 @@ from pathlib import Path
 
 from allsteps.api import arguments
 from allsteps.api.archives import Archive, retrying
-from allsteps.api.arguments import PathLike
+from allsteps.api.arguments import Layout, PathLike
 from allsteps.api.workers import progress_bar
-from recorder.recording import check_layout
 from recorder.writing.packing import Chain, new_archive, write_archive
 from recorder.writing.shard_writer import ShardWriter
 from schemas.archive import merging
@@ -21,10 +20,20 @@ from schemas.errors import AllstepsError, listing, log
 from schemas.parallel import Pool, Progress
 
 
+@arguments.checked
 def verify(archive: PathLike, *, progress: bool = False) -> Archive:
     """Check every checksum, that no run is missing, and that the steps obey the model.
 
-    Returns the archive if it is intact and finished, and raises `AllstepsError` otherwise.
+    Args:
+        archive: A path or an `Archive`.
+        progress: Show a bar on standard error, if that is a terminal.
+
+    Returns:
+        The archive, if it is intact and finished. Otherwise `AllstepsError` is raised.
+
+    Example:
+        >>> allsteps.verify("d.h5").runs
+        200
     """
     with progress_bar(progress) as bar:
         return retrying(lambda: _verify(Archive(arguments.path(archive)), bar))
@@ -47,22 +56,35 @@ def _verify(archive: Archive, progress: Progress) -> Archive:
     return archive
 
 
+@arguments.checked
 def pack(
     archive: PathLike | Iterable[PathLike],
     output: PathLike,
     *,
-    layout: str | None = None,
+    layout: Layout | None = None,
     salvage: bool = False,
     overwrite: bool = False,
     workers: int | None = None,
     progress: bool = False,
 ) -> Archive:
-    """Copy the runs of one archive or several into a new one, in the first's layout or `layout`.
+    """Copy runs into a new archive: to merge, convert or salvage them.
 
-    An `output` that ends in .h5 is one file, and any other a folder. With `salvage`, runs that are
-    damaged or unfinished are left out.
+    Args:
+        archive: One archive, or several of one model and end time.
+        output: A name that ends in .h5 gives one file, and any other a folder.
+        layout: Default: that of the first archive.
+        salvage: Leave out the runs that are damaged or unfinished.
+        overwrite: Replace what the output holds.
+        workers: How many cores to use. Default: all.
+        progress: Show a bar on standard error, if that is a terminal.
+
+    Returns:
+        The new archive.
+
+    Example:
+        >>> allsteps.pack("d.h5", "small.h5", layout="compact").layout
+        'compact'
     """
-    check_layout(layout)
     paths, target = arguments.paths(archive), arguments.path(output)
     with Pool(workers) as pool, progress_bar(progress) as bar, new_archive(target, overwrite) as to:
         catalogs = [_salvaged(path) if salvage else _settled(path) for path in paths]

@@ -12,15 +12,12 @@ from typing import Annotated
 import typer
 
 from allsteps.cli.analyze import analyze
-from allsteps.cli.export import export
-from allsteps.cli.import_runs import import_runs
+from allsteps.cli.archives import export, import_runs, pack, verify
 from allsteps.cli.info import info
-from allsteps.cli.pack import pack
 from allsteps.cli.paper import paper
 from allsteps.cli.plot import plot
 from allsteps.cli.record import record
 from allsteps.cli.spelling import as_flags
-from allsteps.cli.verify import verify
 from schemas.errors import AllstepsError, log
 
 app = typer.Typer(

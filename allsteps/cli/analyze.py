@@ -1,13 +1,17 @@
 """`allsteps analyze`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import allsteps
 from allsteps.cli import flags
+from allsteps.cli.spelling import as_flags, with_flags
+from schemas.errors import log
 
 
+@flags.with_analysis_flags
 def analyze(
     archives: Annotated[
         list[Path],
@@ -15,29 +19,6 @@ def analyze(
             metavar="ARCHIVE...", help="Those that are alike are pooled; others stand side by side."
         ),
     ],
-    collector: flags.Collectors = None,
-    method: Annotated[
-        list[str] | None,
-        Option(
-            "--method",
-            "-m",
-            metavar="LIST",
-            help="Any of tf, aps, virtual, lookahead, cv. Default: tf and what applies cheaply.",
-        ),
-    ] = None,
-    of: flags.Of = None,
-    stat: flags.Stat = None,
-    burn_in: flags.BurnIn = None,
-    times: flags.Times = None,
-    points: flags.Points = None,
-    depth: flags.Depth = None,
-    wrt: flags.Wrt = None,
-    set: Annotated[
-        list[str] | None,
-        Option(metavar="NAME=VALUE", help="Reweight the runs to another value of a parameter."),
-    ] = None,
-    joint: flags.Joint = False,
-    normalize: flags.Normalize = "pooled",
     format: flags.OutputFormat = None,
     output: Annotated[
         Path | None,
@@ -57,6 +38,7 @@ def analyze(
     ] = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
+    **options: Any,
 ) -> None:
     """Replay archives, and estimate with error bars.
 
@@ -67,20 +49,28 @@ def analyze(
       allsteps analyze d.h5 -c distribution --of S1 --plot d.png --report d.html
     """
     from allsteps.api.workers import open_pool
-    from allsteps.presenting import Targets, present
+    from allsteps.output import files
+    from allsteps.output.messages import messages_heard
 
-    question = {
-        "method": method,
-        "of": of,
-        "stat": stat,
-        "burn_in": burn_in,
-        "times": times,
-        "points": points,
-        "depth": depth,
-        "wrt": wrt,
-        "set": set,
-        "joint": joint,
-        "normalize": normalize,
-    }
-    with open_pool(workers, scheduler) as pool:
-        present(archives, collector or [], question, Targets(format, output, plot, report), pool)
+    if output:
+        files.check_table(output, files.EARLIER_RESULT)
+    if plot:
+        files.check_plot(plot)
+    if report:
+        files.check_own(report, (".html", ".htm"), "report")
+    options |= {"workers": workers, "scheduler": scheduler, "progress": True}
+    with messages_heard() as messages:
+        result: Any = allsteps.analyze(archives, **options, _convert=with_flags)
+    # The table comes first, so that a failure to draw loses no estimate.
+    files.show(result, format, output)
+    if report:
+        from allsteps.output.report import page
+
+        with open_pool(workers, scheduler) as pool:
+            page.write(report, result, messages, pool, as_flags)
+        log.info(f"Wrote {report}.")
+    if plot:
+        from allsteps.api import plotting
+
+        plotting.save(plotting.figure_of(result), plot)
+        log.info(f"Wrote {plot}.")

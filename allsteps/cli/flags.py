@@ -1,9 +1,14 @@
 """Flags that more than one command takes."""
 
+import inspect
+import re
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any, cast, get_args
 
 from typer import Option
+
+from allsteps.api.analysis import OPTIONS, analyze
+from allsteps.api.arguments import F
 
 
 class Format(StrEnum):
@@ -12,42 +17,11 @@ class Format(StrEnum):
     json = "json"
 
 
-Collectors = Annotated[
-    list[str] | None,
-    Option(
-        "--collector",
-        "-c",
-        metavar="NAME",
-        help="What to estimate: steady (the default), course, distribution, passage, "
-        "autocorrelation, or file.py:Name.",
-    ),
-]
 Of = Annotated[
     list[str] | None,
     Option(
         metavar="EXPR", help="An observable, such as S1, 'U*V' or 'I == 0'. Default: each species."
     ),
-]
-Stat = Annotated[list[str] | None, Option(metavar="LIST", help="Any of mean, var, sd, fano.")]
-BurnIn = Annotated[
-    float | None,
-    Option(metavar="T", help="Leave out the time before T. Default: chosen from the runs."),
-]
-Times = Annotated[
-    list[str] | None, Option(metavar="T1,T2,...", help="The times, or the lags, to report.")
-]
-Points = Annotated[
-    int | None, Option(metavar="N", help="N evenly spaced times instead. Default: 51.")
-]
-Depth = Annotated[
-    int | None, Option(metavar="K", help="How many steps lookahead takes. Default: 2.")
-]
-Wrt = Annotated[
-    list[str] | None, Option(metavar="NAME", help="Also give the derivatives in this parameter.")
-]
-Joint = Annotated[bool, Option("--joint", help="One distribution over all the --of together.")]
-Normalize = Annotated[
-    str, Option(metavar="HOW", help="pooled, or per-run for the paper's slightly biased form.")
 ]
 OutputFormat = Annotated[
     Format | None, Option("--format", help="Default: table.", show_default=False)
@@ -80,3 +54,34 @@ OutputArchive = Annotated[
     ),
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what the output holds.")]
+
+_SHORT = {"collector": ["-c"], "method": ["-m"]}
+_METAVARS = {"of": "EXPR", "burn_in": "T", "times": "T1,T2,...", "set": "NAME=VALUE"}
+
+
+def with_analysis_flags(command: F) -> F:
+    """In place of its `**options`, a flag for each option of `allsteps.analyze` that it lacks."""
+    signature = inspect.signature(command)
+    own = {n: p for n, p in signature.parameters.items() if p.kind != p.VAR_KEYWORD}
+    more = [_flag(p) for name, p in OPTIONS.items() if name not in (*own, "block_size")]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in own.values()]
+    place = list(own).index("format")
+    parameters[place:place] = more
+    cast(Any, command).__signature__ = signature.replace(parameters=parameters)
+    return command
+
+
+def _flag(option: inspect.Parameter) -> inspect.Parameter:
+    """Its help is the option's line in the docstring, up to what concerns only Python."""
+    name, kinds = option.name, {option.annotation, *get_args(option.annotation)}
+    line = re.search(
+        rf"^ +{name}: (.*?)(?: In Python|\n +\w+: |\n\n)", analyze.__doc__ or "", re.M | re.S
+    )
+    several = option.default is None and str in kinds
+    kind: Any = list[str] if several else next((k for k in (bool, int, float) if k in kinds), str)
+    metavar = _METAVARS.get(name, {int: "N", float: "X", str: "NAME"}.get(kind, "LIST"))
+    names = ["--" + name.replace("_", "-"), *_SHORT.get(name, ())]
+    flag = Option(
+        *names, metavar=None if kind is bool else metavar, help=line and " ".join(line[1].split())
+    )
+    return option.replace(annotation=Annotated[kind | None, flag])

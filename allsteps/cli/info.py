@@ -3,15 +3,16 @@
 import json
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 from typer import Argument, Option
 
 from allsteps.cli import flags
-from schemas.errors import counted
+from allsteps.cli.spelling import as_flags
+from schemas.errors import counted, log
 
 
-class Format(StrEnum):
+class InfoFormat(StrEnum):
     table = "table"
     json = "json"
 
@@ -20,7 +21,7 @@ def info(
     target: Annotated[
         str, Argument(metavar="MODEL|ARCHIVE", help="A model, an example's name or an archive.")
     ],
-    format: Annotated[Format, Option(help="How to print it.")] = Format.table,
+    format: Annotated[InfoFormat, Option(help="How to print it.")] = InfoFormat.table,
     set: flags.ModelValues = None,
     units: flags.Units = "auto",
     system_size: flags.SystemSize = None,
@@ -36,12 +37,18 @@ def info(
     from allsteps.output import describe_model
 
     if _is_archive(target):
+        if set or units != "auto" or system_size is not None:
+            log.warning("--set, --units and --system-size have no effect on an archive.")
         archive = open_archive(target)
-        summary, text = archive.info(), f"{_archive_text(archive.info())}\n\n{archive.model}"
+        facts = archive.info()
+        summary = facts | {"failure": facts["failure"] and as_flags(facts["failure"])}
+        model = describe_model.respelled(archive.model._resolved, as_flags)
+        text = f"{_archive_text(summary)}\n\n{describe_model.text(model)}"
     else:
-        model = load_model(target, set=set, units=units, system_size=system_size)
-        summary, text = describe_model.summary(model._resolved), str(model)
-    print(json.dumps(summary, indent=2) if format == Format.json else text)
+        loaded = load_model(target, set=set, units=cast(Any, units), system_size=system_size)
+        model = describe_model.respelled(loaded._resolved, as_flags)
+        summary, text = describe_model.summary(model), describe_model.text(model)
+    print(json.dumps(summary, indent=2) if format == InfoFormat.json else text)
 
 
 def _is_archive(target: str) -> bool:

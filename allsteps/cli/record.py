@@ -1,13 +1,16 @@
 """`allsteps record`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import allsteps
 from allsteps.cli import flags
+from allsteps.cli.spelling import with_flags
 from schemas.errors import log
 
 
+@flags.with_analysis_flags
 def record(
     model: Annotated[
         str, Argument(help="An SBML, Antimony or BioNetGen .net file, or a bundled example's name.")
@@ -54,19 +57,10 @@ def record(
     stop_rule: Annotated[
         str, Option(metavar="NAME", help="interval, or eta for the paper's unreliable rule.")
     ] = "interval",
-    collector: flags.Collectors = None,
-    of: flags.Of = None,
-    stat: flags.Stat = None,
-    burn_in: flags.BurnIn = None,
-    times: flags.Times = None,
-    points: flags.Points = None,
-    depth: flags.Depth = None,
-    wrt: flags.Wrt = None,
-    joint: flags.Joint = False,
-    normalize: flags.Normalize = "pooled",
     format: flags.OutputFormat = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
+    **options: Any,
 ) -> None:
     """Simulate a model exactly, and store every step.
 
@@ -78,16 +72,17 @@ def record(
       allsteps record dimerization -o d.h5 --t-end 160 --runs 2000 --seed 1
       allsteps record feedback -o f.h5 --t-end 240 --until 0.002 --of P
     """
-    given = dict(locals())
-    from allsteps.api import recordings
+    given = locals() | options
     from allsteps.output import files
 
-    del given["format"]
+    del given["options"]
+    if given.pop("format") and until is None:
+        log.warning("--format has no effect without --until.")
     try:
-        archive = recordings.record(**given, progress=True)
+        archive = allsteps.record(**given, progress=True)
     except KeyboardInterrupt:
         log.info("Interrupted. Repeat the command to go on from here.")
         raise
     log.info(f"{output} holds {archive._size}.")
     if archive._result:
-        files.show(archive._result, format)
+        files.show(with_flags(archive._result), format)

@@ -1,9 +1,14 @@
 """Messages name arguments as Python does, in backticks. On the command line they become flags."""
 
 import re
+from dataclasses import replace
 from functools import cache
+from typing import TYPE_CHECKING
 
 import typer
+
+if TYPE_CHECKING:
+    from analyzer.analysis import Result
 
 _ARGUMENT = re.compile(r"`(allsteps\.)?(\w+)(?:=([^`]+))?`")
 
@@ -20,6 +25,18 @@ def as_flags(text: str) -> str:
         return _flags()[name] + ("" if value in (None, "True") else " " + value.strip("'"))
 
     return _ARGUMENT.sub(spell, text)
+
+
+def with_flags(result: "Result") -> "Result":
+    """With its notes spelled so."""
+    from schemas.results import Cautions
+
+    spell = cache(lambda note: Cautions(as_flags(note), note.members))
+    rows = [
+        r | {"note": spell(r["note"])} if isinstance(r["note"], Cautions) else r
+        for r in result.rows
+    ]
+    return replace(result, rows=rows)
 
 
 @cache

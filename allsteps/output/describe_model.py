@@ -1,6 +1,7 @@
 """The network as it will be simulated, for `allsteps info MODEL`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from schemas.errors import counted, listing
@@ -67,6 +68,10 @@ def text(model: ResolvedModel) -> str:
         _section("Decisions", _notes(model), lambda n: [("Warning: " * n.warning) + n.text]),
     ]
     return "\n\n".join(filter(None, sections))
+
+
+def respelled(model: ResolvedModel, spell: Callable[[str], str]) -> ResolvedModel:
+    return replace(model, notes=tuple(replace(note, text=spell(note.text)) for note in model.notes))
 
 
 def _notes(model: ResolvedModel) -> list[Note]:

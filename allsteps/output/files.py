@@ -12,8 +12,8 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from allsteps.output.frames import Result
 from allsteps.output.table import table
+from analyzer.analysis import Result
 from schemas.errors import AllstepsError, listing
 from schemas.results import COLUMNS
 

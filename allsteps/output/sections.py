@@ -6,11 +6,10 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from allsteps.output.frames import Result
 from allsteps.output.rounding import concise, distinctly, plain, rough, to_error
-from analyzer.rows import about, grouped, is_drifting
+from analyzer.analysis import Result
 from schemas.errors import counted, listing
-from schemas.results import COLUMNS, Row
+from schemas.results import COLUMNS, Row, about, grouped, is_drifting
 
 _SERIES = ("observable", "statistic", "parameter")
 _AXES = ("time", "value", "lag")
@@ -33,8 +32,8 @@ class Section:
         if isinstance(runs := first["runs"], int) and self._same("runs"):
             facts.append(counted(runs, "run"))
         archives = [about(row, result.archives) for row in self.rows]
-        burn_ins = {a["burn_in"] for a in archives if a.get("burn_in") is not None}
-        if burn_ins and first["time"] is None and first["collector"] != "passage":
+        burn_ins = {a.get("burn_ins", {}).get(plain(first["collector"])) for a in archives} - {None}
+        if burn_ins and first["time"] is None:
             facts.append(f"burn-in {listing(map(plain, sorted(burn_ins)))}")
         if first["ess"] is not None and (values := archives[0].get("set")):
             facts.append(f"reweighted to {_assignments(values)}")

@@ -3,9 +3,9 @@
 import textwrap
 from collections.abc import Iterator
 
-from allsteps.output.frames import Result
 from allsteps.output.rounding import plain
 from allsteps.output.sections import Section, differences, marks_of, sections
+from analyzer.analysis import Result
 
 WIDTH = 80
 MOST_ROWS = 60  # in each section

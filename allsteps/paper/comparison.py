@@ -11,8 +11,8 @@ import numpy as np
 from allsteps.output.rounding import plain, to_error
 from allsteps.output.table import aligned
 from allsteps.paper import scaling
-from allsteps.paper.experiments import Steady
-from analyzer.statistics import estimate, ratio
+from allsteps.paper.experiments import SteadySums
+from analyzer.stats.intervals import estimate, ratio
 from schemas.arrays import Floats
 
 COLUMNS = ("quantity", "paper", "paper_stderr", "measured", "stderr", "z")
@@ -39,7 +39,7 @@ class Claim(NamedTuple):
         return (self.measured - self.paper) / math.hypot(self.stderr, self.paper_stderr)
 
 
-def claims(steady: Steady) -> list[Claim]:
+def claims(steady: SteadySums) -> list[Claim]:
     curves = {method: scaling.mean_errors(steady, method) for method in steady.sums}
     falling = {f"error, {method}": curve for method, curve in curves.items()}
     return [
@@ -71,7 +71,7 @@ def _runs_needed(curves: dict[str, Floats]) -> Iterator[Claim]:
     yield Claim("runs of tf over runs of aps", 19, 19 * 2 * spread, *saved)
 
 
-def _single_runs(steady: Steady) -> Iterator[Claim]:
+def _single_runs(steady: SteadySums) -> Iterator[Claim]:
     for (within, method), percent in _PERCENT_WITHIN.items():
         hits = 100 * (scaling.errors(steady, method, 1) < within / 100).mean(axis=1, keepdims=True)
         yield Claim(

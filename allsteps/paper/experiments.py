@@ -10,10 +10,12 @@ from scipy.special import iv
 
 from allsteps.api.models import Model, examples, load_model
 from allsteps.api.recordings import record
-from analyzer.question import Question, observables
-from analyzer.runs import Runs
+from analyzer.dynamics.observables import Observables, parse_observables
+from analyzer.estimators import ESTIMATORS
+from analyzer.estimators.estimand import SteadyState, TimeCourse
+from analyzer.replay.runs import Runs
 from analyzer.single_runs import sums_by_run
-from analyzer.time_average import window_edges
+from analyzer.stats.batch_means import window_edges
 from schemas.archive.catalog import Catalog
 from schemas.arrays import Floats
 
@@ -23,12 +25,12 @@ BATCHES, BATCH_RUNS = 25, 2000
 SLOW_RUNS, SLOW_T_END, _SLOW_POINTS = 1000, 40.0, 401
 
 
-class Steady(NamedTuple):
+class SteadySums(NamedTuple):
     exact: float
     sums: dict[str, Floats]  # by method: by batch and run, the total weight and the sum of S1
 
 
-class Courses(NamedTuple):
+class CourseSums(NamedTuple):
     times: Floats
     s1: dict[str, Floats]  # by method: by run and time, the total weight and the sum
     s3: dict[str, Floats]
@@ -42,28 +44,33 @@ def exact_mean(k1: float, k2: float, k3: float) -> float:
 
 def dimerization(
     scratch: Path, seed: int, workers: int | None, on_progress: Callable[[float], None]
-) -> Steady:
+) -> SteadySums:
     model, path = load_model(examples()["dimerization"]), scratch / "dimerization"
     batches = []
     for batch in range(BATCHES):
         runs = _recorded(model, path, T_END, BATCH_RUNS, seed * BATCHES + batch, workers)
-        question = _question(runs, "S1", True, window_edges(len(runs), BURN_IN, T_END))
-        batches.append(sums_by_run(question, ["tf", "aps"]))
+        window = SteadyState(
+            _species(runs, "S1"), window_edges(len(runs), BURN_IN, T_END), len(runs), runs.steps
+        )
+        batches.append(
+            sums_by_run(runs, {m: ESTIMATORS[m]().steady(window, runs) for m in ("tf", "aps")})
+        )
         shutil.rmtree(path)
         on_progress((batch + 1) / BATCHES)
     sums = {name: np.array([b[name].sum(axis=1) for b in batches]) for name in batches[0]}
-    return Steady(exact_mean(**model.parameters), sums)
+    return SteadySums(exact_mean(**model.parameters), sums)
 
 
-def slow_dimerization(scratch: Path, seed: int, workers: int | None) -> Courses:
+def slow_dimerization(scratch: Path, seed: int, workers: int | None) -> CourseSums:
     model = load_model(examples()["slow-dimerization"])
     runs = _recorded(model, scratch / "slow", SLOW_T_END, SLOW_RUNS, seed, workers)
     times = np.linspace(0, SLOW_T_END, _SLOW_POINTS)
-    return Courses(
-        times,
-        sums_by_run(_question(runs, "S1", False, times), ["tf", "aps"]),
-        sums_by_run(_question(runs, "S3", False, times), ["tf", "virtual"]),
-    )
+
+    def sums(species: str, other: str) -> dict[str, Floats]:
+        course = TimeCourse(_species(runs, species), times, len(runs), runs.steps)
+        return sums_by_run(runs, {m: ESTIMATORS[m]().course(course, runs) for m in ("tf", other)})
+
+    return CourseSums(times, sums("S1", "aps"), sums("S3", "virtual"))
 
 
 def _recorded(
@@ -73,5 +80,5 @@ def _recorded(
     return Runs([Catalog.open(path)])
 
 
-def _question(runs: Runs, species: str, steady: bool, times: Floats) -> Question:
-    return Question(runs, observables(runs.network.model, [species]), steady, times)
+def _species(runs: Runs, name: str) -> Observables:
+    return Observables(runs.network, parse_observables(runs.network.model, [name]))

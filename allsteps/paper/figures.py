@@ -7,16 +7,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from allsteps.paper import scaling
-from allsteps.paper.experiments import Courses, Steady
+from allsteps.paper.experiments import CourseSums, SteadySums
 from analyzer.plots import marks
 from analyzer.plots.layout import Chart, Panel, compose
-from analyzer.statistics import ratio
+from analyzer.stats.intervals import ratio
 from schemas.arrays import Floats
 
 _BARS = "Means over disjoint sets of N runs, with one standard error."
 
 
-def errors(steady: Steady) -> Figure:
+def errors(steady: SteadySums) -> Figure:
     def draw(axes: Axes) -> None:
         for method in steady.sums:
             curve, style = scaling.mean_errors(steady, method), marks.style_of(method)
@@ -34,7 +34,7 @@ def errors(steady: Steady) -> Figure:
     return compose([Chart("Figure 1. Error of S1 in dimerization", [Panel("", draw)], [remark])])
 
 
-def eta(steady: Steady) -> Figure:
+def eta(steady: SteadySums) -> Figure:
     def draw(axes: Axes) -> None:
         curve = scaling.mean_etas(steady)
         _against_runs(axes, curve, {"color": "black", "marker": "o", "ls": "none", "label": "eta"})
@@ -51,7 +51,7 @@ def _against_runs(axes: Axes, by_batch: Floats, style: marks.Style) -> None:
     axes.set(xscale="log", yscale="log")
 
 
-def time_course(courses: Courses) -> Figure:
+def time_course(courses: CourseSums) -> Figure:
     def draw(runs: int, axes: Axes) -> None:
         for (method, sums), color in zip(courses.s1.items(), ("0.7", "black"), strict=True):
             mean = ratio(sums[:runs].sum(axis=0))
@@ -62,7 +62,7 @@ def time_course(courses: Courses) -> Figure:
     return compose([Chart("Figure 2. The fast species in slow dimerization", panels)])
 
 
-def virtual_population(courses: Courses) -> Figure:
+def virtual_population(courses: CourseSums) -> Figure:
     def single_runs(count: int, axes: Axes) -> None:
         real, virtual = (ratio(sums[:count])[..., 0].T for sums in courses.s3.values())
         axes.step(courses.times, real, where="post", color="0.7", lw=1)[0].set_label("tf")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from allsteps.paper.experiments import Steady
-from analyzer.statistics import ratio
+from allsteps.paper.experiments import SteadySums
+from analyzer.stats.intervals import ratio
 from schemas.arrays import Floats
 
 SIZES = np.array([1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000])
@@ -15,16 +15,16 @@ def means(sums: Floats, size: int) -> Floats:
     return np.asarray(ratio(sums.reshape(len(sums), -1, size, 2).sum(axis=2))[..., 0])
 
 
-def errors(steady: Steady, method: str, size: int) -> Floats:
+def errors(steady: SteadySums, method: str, size: int) -> Floats:
     return np.abs(means(steady.sums[method], size) / steady.exact - 1)
 
 
-def mean_errors(steady: Steady, method: str) -> Floats:
+def mean_errors(steady: SteadySums, method: str) -> Floats:
     """The paper's epsilon, by batch and for each of the SIZES."""
     return np.column_stack([errors(steady, method, size).mean(axis=1) for size in SIZES])
 
 
-def mean_etas(steady: Steady) -> Floats:
+def mean_etas(steady: SteadySums) -> Floats:
     tf, aps = steady.sums["tf"], steady.sums["aps"]
     etas = [np.abs(means(tf, size) / means(aps, size) - 1) for size in SIZES]
     return np.column_stack([eta.mean(axis=1) for eta in etas])

@@ -4,44 +4,34 @@ import copy
 import hashlib
 import importlib.util
 import sys
+from collections.abc import Mapping
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
 
-from analyzer.block import COLUMNS
-from analyzer.collector import Collector
 from analyzer.collectors.autocorrelation import Autocorrelation
+from analyzer.collectors.base import BuiltIn, configured
 from analyzer.collectors.distribution import Distribution
 from analyzer.collectors.moments import Course, Steady
 from analyzer.collectors.passage import Passage
-from analyzer.replay import blaming
+from analyzer.replay.block import COLUMNS
+from analyzer.replay.collector import Collector
+from analyzer.replay.tasks import blaming
 from schemas.errors import AllstepsError, unknown
 
 ENTRY_POINTS = "allsteps.collectors"
 
-_MOMENTS = {"--method", "--stat", "--depth", "--wrt", "--set"}
-_TIMES = {"--times", "--points"}
-# Each with the flags that it takes.
-BUILT_IN: dict[str, tuple[type[Collector], set[str]]] = {
-    "steady": (Steady, {*_MOMENTS, "--burn-in", "--normalize"}),
-    "course": (Course, {*_MOMENTS, *_TIMES}),
-    "distribution": (
-        Distribution,
-        {"--method", "--depth", "--burn-in", "--normalize", "--joint", *_TIMES},
-    ),
-    "passage": (Passage, _TIMES),
-    "autocorrelation": (Autocorrelation, {"--burn-in", *_TIMES}),
+BUILT_IN: dict[object, type[BuiltIn]] = {
+    kind.name: kind for kind in (Steady, Course, Distribution, Passage, Autocorrelation)
 }
 
 CollectorLike = str | Collector | type[Collector]
 
 
-def flags_of(collector: Collector) -> set[str]:
-    taken = (flags for kind, flags in BUILT_IN.values() if type(collector) is kind)
-    return next(taken, {"--burn-in", *_TIMES})
-
-
-def load_collector(given: CollectorLike) -> Collector:
+def load_collector(given: CollectorLike, options: Mapping[str, Any]) -> Collector:
     """A fresh collector, from a name, `file.py:Name`, a class or an instance."""
+    if isinstance(given, str) and given in BUILT_IN:
+        return configured(BUILT_IN[given].variant(options), options)
     found: object = _find(given) if isinstance(given, str) else given
     if isinstance(found, type) and issubclass(found, Collector):
         with blaming(found.__name__):
@@ -55,8 +45,6 @@ def load_collector(given: CollectorLike) -> Collector:
 
 
 def _find(name: str) -> object:
-    if name in BUILT_IN:
-        return BUILT_IN[name][0]
     file, _, attribute = name.rpartition(":")
     if file.endswith(".py"):
         module = _import_file(Path(file))
@@ -68,7 +56,7 @@ def _find(name: str) -> object:
         raise AllstepsError(f"Name the collector in the file too, as in '{name}:MyCollector'.")
     installed = entry_points(group=ENTRY_POINTS)
     if name not in installed.names:
-        raise unknown("collector", name, [*BUILT_IN, *installed.names])
+        raise unknown("collector", name, [*map(str, BUILT_IN), *installed.names])
     with blaming(name):
         return installed[name].load()
 

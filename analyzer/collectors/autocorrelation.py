@@ -7,22 +7,22 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtri
 
-from analyzer.block import Block, steps_of
-from analyzer.collector import DEFAULT_POINTS, Collector, Context, internals
-from analyzer.collectors.by_method import steady_question
-from analyzer.methods.tf import bounded, look
-from analyzer.pilot import correlation_times
-from analyzer.question import Question
-from analyzer.relaxation import decay_time, modes
-from analyzer.statistics import Estimates, exactly, ratio
-from analyzer.tally import Groups, Tally
-from analyzer.time_average import DRIFT_NOTE, drifting, time_average, window_edges
+from analyzer.collectors.base import BuiltIn
+from analyzer.pilot.burn_in import Pilot
+from analyzer.pilot.time_scales import correlation_times, decay_time, modes
+from analyzer.replay.block import Block, steps_of
+from analyzer.replay.collector import DEFAULT_POINTS
+from analyzer.replay.tally import RunGroups, Tally
+from analyzer.replay.visits import bounded, look
+from analyzer.stats.batch_means import time_average, window_edges
+from analyzer.stats.diagnostics import drifting
+from analyzer.stats.intervals import Estimates, exactly, ratio
 from schemas.arrays import Array, Floats
 from schemas.errors import AllstepsError
-from schemas.results import Row
+from schemas.results import Caution, Row
 
 # The integral runs over this many equal steps of lag, up to this many correlation times.
-_STEPS, _REACH = 100, 20
+_STEPS, _CORRELATION_TIMES = 100, 20
 # It stops at the first lag that is this many times the integral so far (Sokal's window).
 _WINDOW = 6
 _STEPS_PER_PERIOD = 12
@@ -40,7 +40,8 @@ class Products:
     held: list[Floats] = field(default_factory=list)
 
 
-class Autocorrelation(Collector):
+@dataclass(eq=False)
+class Autocorrelation(BuiltIn):
     """The observables are sampled at evenly spaced origins, and at each lag after them.
 
     A tally's columns are the number of origins, then by observable and lag the sums of the
@@ -48,55 +49,57 @@ class Autocorrelation(Collector):
     """
 
     name = "autocorrelation"
-    columns = ()
-    many_runs = True
+    burn_in: float | None = None
+    times: tuple[float, ...] = ()
+    points: int | None = None
 
-    def prepare(self, context: Context) -> None:
-        runs, options = internals(context)
-        self.question = question = steady_question(context)
-        start, length = question.times[0], context.t_end - question.times[0]
-        self._ringing, period = _oscillation(question)
-        times = correlation_times(question)
+    def plan(self, pilot: Pilot) -> None:
+        context, runs = self.context, pilot.runs
+        self.observables = observables = self._observables(pilot)
+        start = self._window_start(pilot, observables)
+        length = context.t_end - start
+        self._ringing, period = _oscillation(modes(runs, observables.upstream.species, start))
+        times = correlation_times(runs, observables, start)
         slowest = times[np.isfinite(times)].max(initial=0) or np.inf
         cycles = min(2 * _WINDOW * self._ringing, _STEPS / _STEPS_PER_PERIOD * period)
-        reach = min(max(_REACH * slowest, cycles), length / 2)
-        self._step = float(f"{reach / _STEPS:.1g}")
+        longest = min(max(_CORRELATION_TIMES * slowest, cycles), length / 2)
+        self._step = float(f"{longest / _STEPS:.1g}")
         self._step *= 0.5 if self._step * _STEPS > 0.6 * length else 1
         grid = self._step * np.arange(_STEPS + 1)
-        usual = np.linspace(0, grid[-1] / 2, options.points or DEFAULT_POINTS)
-        self._asked = np.unique(options.times) if options.times else usual
+        usual = np.linspace(0, grid[-1] / 2, self.points or DEFAULT_POINTS)
+        self._asked = np.unique(self.times) if self.times else usual
         if self._asked[-1] >= length:
             raise AllstepsError(
                 f"The lag {self._asked[-1]:g} does not fit in the {length:g} after the burn-in. "
-                "Ask for shorter lags with --times, or record with a higher --t-end."
+                "Ask for shorter lags with `times`, or record with a higher `t_end`."
             )
         lags = np.concatenate([grid, self._asked])
         last = context.t_end - lags.max()
         edges = window_edges(len(runs), start, last)
         most = min(
             _MOST_ORIGINS * max(1, 16 // len(runs)),
-            _MOST_SAMPLES // (len(lags) * len(question.terms)),
+            _MOST_SAMPLES // (len(lags) * len(observables.terms)),
         )
         spacing = self._step * max(2, np.ceil((last - start) / most / self._step))
         self._spacing = min(spacing, (last - start) / (len(edges) - 1))
         origins = np.arange(start, last, self._spacing)
-        self._cell_starts = np.searchsorted(origins, edges[:-1] - 1e-9 * (edges[1] - edges[0]))
+        self._bin_starts = np.searchsorted(origins, edges[:-1] - 1e-9 * (edges[1] - edges[0]))
         # Rounding makes times that should coincide do so, and each is then sampled once.
         wanted = np.round((origins[:, None] + lags) / self._step, 7) * self._step
         self._times, where = np.unique(np.minimum(wanted, context.t_end), return_inverse=True)
         self._where = where.reshape(wanted.shape)
-        self._width = 1 + 3 * len(question.observables) * len(lags)
-        self._groups = Groups.fitting(len(runs), len(self._cell_starts) * self._width)
+        self._width = 1 + 3 * len(observables) * len(lags)
+        self._groups = RunGroups.fitting(len(runs), len(self._bin_starts) * self._width)
 
     def start(self) -> Products:
-        return Products(Tally(self._groups, len(self._cell_starts), self._width))
+        return Products(Tally(self._groups, len(self._bin_starts), self._width))
 
     def update(self, accumulator: Products, block: Block) -> Products:
-        evaluator, count = self.question.evaluator, len(self._times)
+        evaluator, count = self.observables.evaluator, len(self._times)
         for steps in bounded(steps_of(block), evaluator, count):
             visits = look(steps, self._times, evaluator)
             low = 0
-            for high in (np.flatnonzero(visits.cell == count - 1) + 1).tolist():
+            for high in (np.flatnonzero(visits.time_bin == count - 1) + 1).tolist():
                 samples = np.hstack([*accumulator.held, visits.table[1:, low:high]])
                 self._add_run(accumulator.tally, visits.run[high - 1], samples)
                 accumulator.held, low = [], high
@@ -105,21 +108,21 @@ class Autocorrelation(Collector):
 
     def _add_run(self, tally: Tally, run: int, samples: Floats) -> None:
         later = samples[:, self._where]
-        cells = np.arange(tally.cells)
+        bins = np.arange(tally.bins)
         terms = [
-            np.add.reduceat(t, self._cell_starts, axis=1)
+            np.add.reduceat(t, self._bin_starts, axis=1)
             for t in (later, later**2, later * later[..., :1])
         ]
-        counts = np.diff(self._cell_starts, append=later.shape[1])
-        table = np.vstack([counts, np.stack(terms).transpose(0, 1, 3, 2).reshape(-1, len(cells))])
-        tally.add(np.full(len(cells), run), cells, np.ones(len(cells)), table)
+        counts = np.diff(self._bin_starts, append=later.shape[1])
+        table = np.vstack([counts, np.stack(terms).transpose(0, 1, 3, 2).reshape(-1, len(bins))])
+        tally.add(np.full(len(bins), run), bins, np.ones(len(bins)), table)
 
     def merge(self, earlier: Products, later: Products) -> Products:
         earlier.tally.merge(later.tally)
         return earlier
 
     def finish(self, accumulator: Products) -> Iterator[Row]:
-        sums, texts = accumulator.tally.sums, list(self.question.observables)
+        sums, texts = accumulator.tally.sums, self.observables.texts
         by_observable = sums[..., 1:].reshape(*sums.shape[:2], 3, len(texts), -1)
         for k, text in enumerate(texts):
             own = np.concatenate(
@@ -133,8 +136,8 @@ class Autocorrelation(Collector):
                 (curve, "autocorrelation", self._asked),
                 (self._time(own), "correlation_time", [None]),
             ):
-                found = found.noting(~np.isfinite(found.value), "no variation seen").noting(
-                    drifts, DRIFT_NOTE
+                found = found.noting(~np.isfinite(found.value), Caution.CONSTANT).noting(
+                    drifts, Caution.DRIFTING
                 )
                 for i, lag in enumerate(lags):
                     yield what | {"statistic": stat, "lag": lag} | found.row(i)
@@ -154,12 +157,9 @@ class Autocorrelation(Collector):
         ):
             last, over = _STEPS, np.zeros_like(over)
         found = time_average(partial(self._integral, last), sums)
-        found = found.noting(
-            not over.any() and size[0] > 0,
-            f"cut off at lag {last * self._step:g}, where correlations remain",
-        )
+        found = found.noting(not over.any() and size[0] > 0, Caution.CUT_OFF, lag=last * self._step)
         found = self._with_slow_tail(found, last, sums)
-        return found.noting(size[1] < 0.5, "faster than the other observables: ask for it alone")
+        return found.noting(size[1] < 0.5, Caution.TOO_FAST)
 
     def _with_slow_tail(self, found: Estimates, last: int, sums: Floats) -> Estimates:
         """Add what lies beyond the last lag, if whole runs differ more than the lags explain."""
@@ -173,7 +173,7 @@ class Autocorrelation(Collector):
             # Each is the correlation time of the samples at the origins.
             explained = (curve.sum() - 0.5) * self._spacing
             whole = mean.stderr**2 * total[0] * self._spacing / (2 * (square - first**2))
-        dof = np.maximum(mean.units - 1, 1)
+        dof = np.maximum(mean.replicates - 1, 1)
         low, high, bar = (whole * dof / chdtri(dof, p) for p in (0.025, 0.975, _FALSE_ALARM))
         offset = found.value - explained
         longer = found._replace(
@@ -182,8 +182,7 @@ class Autocorrelation(Collector):
             low=low + offset,
             high=high + offset,
         )
-        note = "correlations remain beyond the lags: this is from the spread of whole runs"
-        longer = longer._replace(note=np.full_like(found.note, note))
+        longer = longer.without_notes().noting(True, Caution.SLOW_TAIL)
         return found.where(bar > max(explained, found.value[0]), longer)
 
     def _integral(self, last: int, sums: Array) -> Array:
@@ -192,9 +191,8 @@ class Autocorrelation(Collector):
         return np.asarray(_correlation(sums)[..., : last + 1] @ simpson * self._step / 3)[..., None]
 
 
-def _oscillation(question: Question) -> tuple[float, float]:
-    """The decay time and the period of the most lasting one upstream, or zeros."""
-    found = modes(question, question.upstream.species)
+def _oscillation(found: Array) -> tuple[float, float]:
+    """The decay time and the period of the most lasting of these modes, or zeros."""
     swinging = found[found.imag > np.abs(found.real) / 2]
     if not len(swinging):
         return 0.0, 0.0

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from analyzer.collector import Context, internals
-from analyzer.collectors.by_method import (
-    ByMethod,
+from analyzer.collectors.by_estimator import (
+    AtSteadyState,
+    ByEstimator,
+    OverTime,
     Tallies,
     comparisons,
-    course_question,
-    steady_question,
 )
-from analyzer.methods.base import Carry, DeclinedError, Method, Visits
-from analyzer.occupancy import add_up, distinct
-from analyzer.statistics import Estimates, bound_the_unseen, exactly, ratio, widened
-from analyzer.time_average import Doubts, drifting, loses_weight, mixes_slowly
+from analyzer.estimators.base import Carry, DeclinedError, Interval, Summation
+from analyzer.estimators.estimand import Estimand
+from analyzer.pilot.burn_in import Pilot
+from analyzer.replay.occupancy import add_up, distinct
+from analyzer.replay.visits import Visits
+from analyzer.stats.diagnostics import Diagnostics, drifting, loses_weight, mixes_slowly
+from analyzer.stats.intervals import Estimates, bound_the_unseen, exactly, ratio, widened
 from schemas.archive.steps import Steps
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError
@@ -27,13 +30,13 @@ from schemas.results import Row
 MAX_VALUES = 200_000
 _MOST_ENTRIES = 1 << 24
 _SUMS_AT_ONCE = 1 << 22
-# Groups are chosen before the values are known, as if there were this many.
+# RunGroups are chosen before the values are known, as if there were this many.
 _TYPICAL_VALUES = 1024
 _LONGEST_GAP = 64
 
 
 class Histogram:
-    """Weights by slot, which is a group and a cell, and by the values of some observables."""
+    """Weights by slot, which is a group and a time bin, and by the values of some observables."""
 
     def __init__(self, columns: list[int]) -> None:
         self.columns = columns
@@ -63,7 +66,7 @@ class Histogram:
 def _too_many_values() -> AllstepsError:
     return AllstepsError(
         "The distribution has too many values to list. Ask for fewer species or times, or bin "
-        "them, as in --of 'floor(X/100)'."
+        "them, as in `of='floor(X/100)'`."
     )
 
 
@@ -73,38 +76,44 @@ class Histograms(list[Histogram]):
             ours.merge(theirs)
 
 
-class Distribution(ByMethod):
+@dataclass(eq=False)
+class Distribution(ByEstimator):
     name = "distribution"
+    joint: bool = False
 
-    def prepare(self, context: Context) -> None:
-        options = internals(context)[1]
-        ask = course_question if options.times or options.points else steady_question
-        self.question = question = ask(context, raw=True)
-        texts = list(question.observables)
-        self._sets = (
-            [list(range(len(texts)))] if options.joint else [[k] for k in range(len(texts))]
+    @classmethod
+    def variant(cls, options: Mapping[str, Any]) -> type[Distribution]:
+        return (
+            _DistributionOverTime if options.keys() & {"times", "points"} else _SteadyDistribution
         )
-        self._group_runs(question.cells * _TYPICAL_VALUES * len(self._sets))
-        self._choose_methods()
 
-    def _tally(self, method: Method) -> Histograms:
+    def plan(self, pilot: Pilot) -> None:
+        self._ask(pilot, self._observables(pilot), distribution=True)
+        every = list(range(len(self.observables)))
+        self._sets = [every] if self.joint else [[k] for k in every]
+        self._groups = self._group_runs(self.estimand.bins * _TYPICAL_VALUES * len(self._sets))
+
+    def _diagnose(self, weights: Any, followed: Any, values: Floats) -> Diagnostics:
+        return Diagnostics(False, False)
+
+    def _tally(self, summation: Summation[Estimand]) -> Histograms:
         return Histograms(Histogram([1 + k for k in chosen]) for chosen in self._sets)
 
-    def _add(self, method: Method, tally: Histograms, steps: Steps, carry: Carry) -> None:
-        for visits in method.visits(steps, carry):
+    def _add(self, key: str, tally: Histograms, steps: Steps, carry: Carry) -> None:
+        for visits in self._summations[key].visits(steps, carry):
             broken = np.flatnonzero(~np.isfinite(visits.table.sum(axis=0)))
             if len(broken) and np.isin(visits.state[visits.weight != 0], broken).any():
                 problem = "an observable is infinite or no number in some state"
-                if method.name == "tf":
+                if key == "tf":
                     raise AllstepsError(f"{problem.capitalize()} of the runs. Guard it with if().")
                 raise DeclinedError(f"{problem} next to the runs")
-            slot = self._groups.of(visits.run) * self.question.cells + visits.cell
+            slot = self._groups.of(visits.run) * self.estimand.bins + visits.time_bin
             for histogram in tally:
                 histogram.add(slot, visits)
 
     def finish(self, accumulator: Tallies) -> Iterator[Row]:
         self._announce(accumulator.declined)
-        names = [name for name in self._methods if name not in accumulator.declined]
+        names = [name for name in self._summations if name not in accumulator.declined]
         for k, chosen in enumerate(self._sets):
             entries = {name: accumulator.sums[name][k].entries() for name in names}
             yield from self._finish_one(chosen, entries)
@@ -114,29 +123,24 @@ class Distribution(ByMethod):
     ) -> Iterator[Row]:
         from scipy import sparse
 
-        question = self.question
-        sums = [question.expressions[k].op in ("add", "sub") for k in chosen]
+        estimand = self.estimand
+        sums = [self.observables.expressions[k].op in ("add", "sub") for k in chosen]
         values, places = _support(
             [np.array([*map(_without_noise, keys[1:], sums)]) for keys, _ in entries.values()]
         )
-        shape = self._groups.size * question.cells, values.shape[1]
+        shape = self._groups.size * estimand.bins, values.shape[1]
         weights = {
             name: sparse.csc_array((weight, (keys[0].astype(np.int64), place)), shape)
             for (name, (keys, weight)), place in zip(entries.items(), places, strict=True)
         }
         found = {name: self._estimate(name, weights[name], chosen) for name in weights}
-        doubts = self._doubts(weights["tf"], values)
-        totals = {name: self._sums(w, np.empty((shape[0], 0))) for name, w in weights.items()}
-        lost = {
-            name: question.steady and loses_weight(totals[name], totals["tf"]) for name in totals
-        }
-        text = ",".join(list(question.observables)[k] for k in chosen)
+        text = ",".join(self.observables.texts[k] for k in chosen)
         # At each time, only the values that some method saw, and the gaps between them.
         seen: Array = np.max([estimates.value for estimates in found.values()], axis=0) > 0
         if len(chosen) == 1:
             seen = (seen.cumsum(axis=-1) > 0) & (seen[..., ::-1].cumsum(axis=-1) > 0)[..., ::-1]
         for name in filter(found.__contains__, self._shown):
-            estimates = doubts._replace(drifts=doubts.drifts or lost[name]).noted_on(found[name])
+            estimates = self._diagnose(weights[name], weights["tf"], values).noted_on(found[name])
             extra = comparisons(found, name)
             for index in zip(*np.nonzero(seen), strict=True):
                 value = [int(v) if v % 1 == 0 else v for v in values[:, index[-1]].tolist()]
@@ -144,39 +148,46 @@ class Distribution(ByMethod):
                     "method": name,
                     "observable": text,
                     "statistic": "probability",
-                    "time": None if question.steady else question.times[index[0]],
+                    "time": estimand.time_of(index[:-1]),
                     "value": value[0] if len(value) == 1 else tuple(value),
                     **estimates.row(index),
                     **{key: column[index] for key, column in extra.items()},
                 }
 
     def _sums(self, weights: Any, columns: Floats) -> Floats:
-        """By group and cell: the total weight, then these columns."""
+        """By group and time bin: the total weight, then these columns."""
         sums = np.hstack([weights.sum(axis=1)[:, None], columns])
-        return self._normalized(sums.reshape(self._groups.size, self.question.cells, -1))
+        return self._normalized(sums.reshape(self._groups.size, self.estimand.bins, -1))
 
     def _estimate(self, name: str, weights: Any, chosen: list[int]) -> Estimates:
-        question, parts = self.question, []
+        estimand, parts = self.estimand, []
         width = max(1, _SUMS_AT_ONCE // weights.shape[0])
         for low in range(0, weights.shape[1], width):
             sums = self._sums(weights, weights[:, low : low + width].toarray())
-            parts.append(self._average(ratio, sums))
+            parts.append(estimand.estimate(ratio, sums))
         found = Estimates._make(
             np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)
         )
         found = self._as_probabilities(name, found)
-        if self._has_long_tails(name):
-            found = widened(found, 1 / len(question.runs), True)
-        found = bound_the_unseen(found, np.maximum(found.units, len(question.runs)), True)
-        return exactly(found, np.asarray(question.certain[..., chosen].all(-1, keepdims=True)))
+        if Interval.HEAVY_TAILS in self._summations[name].interval:
+            found = widened(found, 1 / estimand.runs, True)
+        found = bound_the_unseen(found, np.maximum(found.replicates, estimand.runs), True)
+        return exactly(found, np.asarray(estimand.certain[..., chosen].all(-1, keepdims=True)))
 
-    def _doubts(self, weights: Any, values: Floats) -> Doubts:
-        if not self.question.steady:
-            return Doubts(False, False)
+
+@dataclass(eq=False)
+class _DistributionOverTime(Distribution, OverTime):
+    pass
+
+
+@dataclass(eq=False)
+class _SteadyDistribution(Distribution, AtSteadyState):
+    def _diagnose(self, weights: Any, followed: Any, values: Floats) -> Diagnostics:
         centred = (values - np.median(values, axis=1, keepdims=True)).T
-        sums = self._sums(weights, weights @ np.hstack([centred, centred**2]))
-        slow = mixes_slowly(ratio, sums, self.question.times)
-        return Doubts(bool(drifting(ratio, sums).any()), bool(slow.any()))
+        sums = self._sums(followed, followed @ np.hstack([centred, centred**2]))
+        lost = loses_weight(self._sums(weights, np.empty((weights.shape[0], 0))), sums[..., :1])
+        slow = mixes_slowly(ratio, sums, self.estimand.times)
+        return Diagnostics(lost or bool(drifting(ratio, sums).any()), bool(slow.any()))
 
 
 def _without_noise(values: Floats, is_sum: bool) -> Floats:

@@ -1,95 +1,137 @@
 """Collectors `steady` and `course`: means, variances and their derivatives."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property, partial
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from analyzer.collector import Context, internals
-from analyzer.collectors.by_method import (
-    ByMethod,
+from analyzer.collectors.by_estimator import (
+    AtSteadyState,
+    ByEstimator,
+    OverTime,
     Tallies,
     comparisons,
-    course_question,
-    steady_question,
 )
-from analyzer.methods.base import Carry, DeclinedError, Method
-from analyzer.methods.likelihood import PathWeights
-from analyzer.methods.reweighting import Reweighted
-from analyzer.methods.sensitivity import Sensitivity
-from analyzer.pilot import largest_jumps
-from analyzer.relaxation import memory_for
-from analyzer.statistics import Estimates, bound_the_unseen, exactly, widened
-from analyzer.tally import Tally
-from analyzer.time_average import Doubts, drifting, loses_weight, mixes_slowly, moves_at_all
+from analyzer.estimators.base import Carry, DeclinedError, Interval, Summation
+from analyzer.estimators.estimand import Estimand
+from analyzer.estimators.likelihood_ratio.path_weights import PathWeights
+from analyzer.estimators.likelihood_ratio.reweighting import Reweighted
+from analyzer.estimators.likelihood_ratio.sensitivity import Sensitivity
+from analyzer.pilot.burn_in import Pilot
+from analyzer.pilot.sums import largest_jumps
+from analyzer.pilot.time_scales import memory_for
+from analyzer.replay.runs import Runs
+from analyzer.replay.tally import Tally
+from analyzer.stats.diagnostics import (
+    Diagnostics,
+    drifting,
+    loses_weight,
+    mixes_slowly,
+    moves_at_all,
+)
+from analyzer.stats.intervals import Estimates, Statistic, bound_the_unseen, exactly, widened
 from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats
-from schemas.errors import AllstepsError
-from schemas.results import Row
+from schemas.errors import AllstepsError, unknown
+from schemas.results import Caution, Row
 
-_WHAT_IF = "--set"
+STATISTICS = ("mean", "var", "sd", "fano")
+_WHAT_IF = "`set`"
 # Of a complex-step derivative, which has no cancellation and so can be as small as this.
 _STEP = 1e-40
-_TOO_RARE = "the reactions that it acts on fired too seldom: record more runs"
 
 
-class Moments(ByMethod):
-    steady: bool
+def _wrt(parameter: str) -> str:
+    return f"`wrt='{parameter}'`"
 
-    def prepare(self, context: Context) -> None:
-        options = internals(context)[1]
-        self._stats = options.stats or ("mean",)
-        ask = steady_question if self.steady else course_question
-        self.question = question = ask(context, squares=set(self._stats) != {"mean"})
-        if options.set and set(options.methods) - {"tf"}:
-            raise AllstepsError("--set reweights the real steps, so it goes with -m tf only.")
-        if self._per_run and (options.wrt or options.set):
-            raise AllstepsError("--normalize per-run does not go with --wrt or --set.")
-        self._choose_methods(only_tf=bool(options.set))
-        memory = memory_for(question) if options.wrt or options.set else np.inf
-        for parameter in options.wrt:
-            with self._declining(f"--wrt {parameter}", {}):
-                self._methods[f"--wrt {parameter}"] = Sensitivity(question, parameter, memory)
-        if options.set:
-            with self._declining(_WHAT_IF, {}):
-                self._methods[_WHAT_IF] = Reweighted(question, memory)
-        self._group_runs(max(method.cells * method.width for method in self._methods.values()))
 
-    def _tally(self, method: Method) -> Tally:
-        return Tally(self._groups, method.cells, method.width)
+@dataclass(eq=False)
+class Moments(ByEstimator):
+    stat: tuple[str, ...] = ("mean",)
+    wrt: tuple[str, ...] = ()
+    set: Mapping[str, float] = field(default_factory=dict)
 
-    def _add(self, method: Method, tally: Tally, steps: Steps, carry: Carry) -> None:
-        method.add(tally, steps, carry)
+    def __post_init__(self) -> None:
+        for name in self.stat:
+            if name not in STATISTICS:
+                raise unknown("statistic", name, STATISTICS)
+        if self.wrt and self.set:
+            raise AllstepsError("Give `wrt` or `set`, not both; or record at the new values.")
+        if self.set and set(self.method) - {"tf"}:
+            raise AllstepsError("`set` reweights the real steps, so it goes with tf only.")
+        self.method = ("tf",) if self.set else self.method
+
+    def plan(self, pilot: Pilot) -> None:
+        runs = pilot.runs
+        self._ask(pilot, self._observables(pilot, self.set), squares=set(self.stat) != {"mean"})
+        weighted = {_wrt(name): partial(Sensitivity, parameter=name) for name in self.wrt}
+        memory = self._memory(runs) if self.wrt or self.set else np.inf
+        for key, kind in ({_WHAT_IF: Reweighted} if self.set else weighted).items():
+            with self._declining(key, {}):
+                if reason := runs.unmet(PathWeights.needs):
+                    raise DeclinedError(reason)
+                self._summations[key] = kind(self.estimand, memory=memory)
+        self._groups = self._group_runs(max(s.bins * s.width for s in self._summations.values()))
+        times = self.estimand.times[-self.estimand.bins :]
+        self._jumps = largest_jumps(runs, self.observables.expressions, times)
+
+    def _memory(self, runs: Runs) -> float:
+        """How far back a parameter can have had an effect."""
+        return np.inf
+
+    def _diagnose(self, key: str, sums: Floats, followed: Floats, tally: Tally) -> Diagnostics:
+        return Diagnostics(False, False)
+
+    def _drifts(self, statistic: Statistic, sums: Floats) -> Bools | bool:
+        return False
+
+    def _refusal(self, key: str, reason: str) -> str:
+        if key in self.estimators:
+            return super()._refusal(key, reason)
+        return (
+            f"{key} cannot be answered from these runs: {reason}. Record at the other values "
+            "instead, with `allsteps.record` and `set`."
+        )
+
+    def _tally(self, summation: Summation[Estimand]) -> Tally:
+        return Tally(self._groups, summation.bins, summation.width)
+
+    def _add(self, key: str, tally: Tally, steps: Steps, carry: Carry) -> None:
+        self._summations[key].add(tally, steps, carry)
 
     def finish(self, accumulator: Tallies) -> Iterator[Row]:
-        sums, tallies = self._final_sums(accumulator), accumulator.sums
-        extra: Row = {}
-        if isinstance(what_if := self._methods.get(_WHAT_IF), Reweighted):
-            extra["ess"] = what_if.effective_runs(tallies[_WHAT_IF], sums["tf"])
-            sums = {"tf": sums[_WHAT_IF]}
-        names = [name for name in sums if not name.startswith("--")]
-        doubts = self._doubts({name: sums[name] for name in names}, tallies)
-        for stat in self._stats:
+        sums, tallies, extra = self._final_sums(accumulator), accumulator.sums, Row()
+        # The summation behind each name in the column `method`.
+        keys = {name: name for name in sums if name in self.estimators}
+        if isinstance(what_if := self._summations.get(_WHAT_IF), Reweighted):
+            keys, extra = (
+                {"tf": _WHAT_IF},
+                {"ess": what_if.effective_runs(tallies[_WHAT_IF], sums["tf"])},
+            )
+        followed = sums[keys["tf"]]
+        diagnostics = {n: self._diagnose(k, sums[k], followed, tallies[k]) for n, k in keys.items()}
+        for stat in self.stat:
             found: dict[str, Estimates] = {}
-            for name in names:
-                found[name] = self._estimate(name, stat, sums[name], found.get("tf"))
+            for name, key in keys.items():
+                found[name] = self._estimate(key, stat, sums[key], found.get("tf"))
             for name in filter(found.__contains__, self._shown):
-                own = doubts[name].noted_on(self._unless_rare(_WHAT_IF, found[name], tallies))
+                own = diagnostics[name].noted_on(
+                    self._unless_rare(keys[name], found[name], tallies)
+                )
                 yield from self._rows(name, stat, own, comparisons(found, name) | extra)
-            for parameter in self.question.options.wrt:
-                key = f"--wrt {parameter}"
-                slopes = self._derivative(stat, sums["tf"], sums[key], doubts["tf"])
-                for row in self._rows("tf", stat, self._unless_rare(key, slopes, tallies), {}):
-                    yield row | {"parameter": parameter}
+            for parameter in self.wrt:
+                slopes = self._derivative(stat, followed, sums[_wrt(parameter)], diagnostics["tf"])
+                slopes = self._unless_rare(_wrt(parameter), slopes, tallies)
+                yield from self._rows("tf", stat, slopes, {"parameter": np.array(parameter)})
 
     def _unless_rare(self, key: str, found: Estimates, tallies: dict[str, Tally]) -> Estimates:
-        if isinstance(method := self._methods.get(key), PathWeights):
-            return found.withheld(method.too_rare(tallies[key]), _TOO_RARE)
+        if isinstance(summation := self._summations[key], PathWeights):
+            return found.withheld(summation.too_rare(tallies[key]), Caution.FEW_FIRINGS)
         return found
 
     def _final_sums(self, tallies: Tallies) -> dict[str, Floats]:
-        followed, texts = tallies.sums["tf"].sums, list(self.question.observables)
+        followed, texts = tallies.sums["tf"].sums, self.observables.texts
         broken = np.flatnonzero(~np.isfinite(followed[..., 1:]).all(axis=(0, 1)))
         if len(broken):
             raise AllstepsError(
@@ -97,10 +139,10 @@ class Moments(ByMethod):
                 "runs. Guard it, as in 'if(X > 0, 1/X, 0)'."
             )
         sums = {}
-        for key, method in self._methods.items():
+        for key, summation in self._summations.items():
             with self._declining(key, tallies.declined):
                 if key not in tallies.declined:
-                    own = method.sums(tallies.sums[key], followed)
+                    own = summation.sums(tallies.sums[key], followed)
                     if not np.isfinite(own).all():
                         raise DeclinedError(
                             "an observable is no number in a state next to the runs"
@@ -109,102 +151,113 @@ class Moments(ByMethod):
         self._announce(tallies.declined)
         return sums
 
-    def _doubts(self, sums: dict[str, Floats], tallies: dict[str, Tally]) -> dict[str, Doubts]:
-        """By method: whether what it estimates is a steady state."""
-        question, followed = self.question, sums["tf"]
-        if not self.steady:
-            return dict.fromkeys(sums, Doubts(False, False))
-        mean, variance = (partial(question.statistic, stat) for stat in ("mean", "var"))
-
-        def drifts(name: str) -> Bools:
-            flags = drifting(mean, sums[name]) | self._methods[name].unsettled(tallies[name])
-            if question.squares:
-                flags |= drifting(variance, sums[name])
-            return np.asarray(flags | loses_weight(sums[name], followed))
-
-        plain = drifts("tf") | (question.one_way & moves_at_all(mean, followed))
-        slow = mixes_slowly(mean, followed, question.times)
-        return {name: Doubts(plain | (name != "tf" and drifts(name)), slow) for name in sums}
-
     def _estimate(
-        self, name: str, stat: str, sums: Floats, plain: Estimates | None = None
+        self, key: str, stat: str, sums: Floats, plain: Estimates | None = None
     ) -> Estimates:
-        question = self.question
-        found = self._average(partial(question.statistic, "mean"), sums)
-        probability = question.conditions & (stat == "mean")
+        estimand, observables, interval = (
+            self.estimand,
+            self.observables,
+            self._summations[key].interval,
+        )
+        found = estimand.estimate(partial(observables.statistic, "mean"), sums)
+        probability = observables.conditions & (stat == "mean")
         if stat != "mean":
             found = self._spread(stat, sums, found)
-        elif not self.steady and name in ("tf", "cv"):
-            # One run might have been a step beyond all the others. Methods that look at every
-            # possible step have seen that already, and cv keeps only its share of it.
+        elif Interval.UNSEEN_STEP in interval:
+            # An estimator that removes noise keeps only its share of that step.
             kept = np.fmin(1, 2 * found.stderr / np.fmax(plain.stderr, 1e-300)) if plain else 1
-            unseen = np.where(probability, 0, kept * self._jumps / len(question.runs))
+            unseen = np.where(probability, 0, kept * self._jumps / estimand.runs)
             found = found._replace(low=found.low - unseen, high=found.high + unseen)
         if probability.any():
-            found = found.where(probability, self._as_probabilities(name, found))
-        if self._has_long_tails(name):
+            found = found.where(probability, self._as_probabilities(key, found))
+        if Interval.HEAVY_TAILS in interval:
             jumps = np.where(probability, 1, self._jumps) if stat == "mean" else 0.0
-            found = widened(found, jumps / len(question.runs), probability)
-        trials = np.maximum(found.units, len(question.runs))
-        if (found.still & ~question.certain).any():
-            jumps = self._jumps.max(axis=0) if self.steady else self._jumps
+            found = widened(found, jumps / estimand.runs, probability)
+        if (found.zero_variance & ~estimand.certain).any():
+            jumps = self._jumps.reshape(-1, *found.value.shape).max(axis=0)
             jumps = np.where(probability | (jumps == 0), 1, jumps) ** (1 if stat == "mean" else 2)
+            trials = np.maximum(found.replicates, estimand.runs)
             found = bound_the_unseen(found, trials, probability, jumps)
-        found = exactly(found, question.certain)
-        unsigned = (question.counts | (stat in ("var", "sd"))) & (found.value >= 0)
+        found = exactly(found, estimand.certain)
+        unsigned = (observables.counts | (stat in ("var", "sd"))) & (found.value >= 0)
         found = found._replace(low=np.where(unsigned, np.maximum(found.low, 0), found.low))
         return found.noting_undefined()
 
     def _spread(self, stat: str, sums: Floats, mean: Estimates) -> Estimates:
-        question, noise = self.question, np.nan_to_num(mean.stderr**2)
-        found = self._average(partial(question.statistic, stat, mean_variance=noise), sums)
+        statistic = partial(
+            self.observables.statistic, stat, mean_variance=np.nan_to_num(mean.stderr**2)
+        )
+        found = self.estimand.estimate(statistic, sums)
         with np.errstate(all="ignore"):
-            faint = question.unresolved(sums.sum(axis=(0, 1) if self.steady else 0))
+            faint = self.observables.unresolved(self.estimand.total(sums))
         zero = np.where(np.isfinite(found.value), 0.0, np.nan)
-        found = found.where(faint & mean.still, found._replace(value=zero, stderr=zero))
-        reason = "lost to rounding: ask for this time alone, or subtract the mean in --of"
-        one_value = not self.steady and len(question.runs) == 1
-        return found.withheld(faint & ~mean.still, "one run has no spread" if one_value else reason)
+        found = found.where(faint & mean.zero_variance, found._replace(value=zero, stderr=zero))
+        reason = Caution.ONE_RUN if (mean.replicates == 1).all() else Caution.ROUNDING
+        return found.withheld(faint & ~mean.zero_variance, reason)
 
-    @cached_property
-    def _jumps(self) -> Floats:
-        return largest_jumps(replace(self.question, squares=False))
-
-    def _derivative(self, stat: str, sums: Floats, slopes: Floats, doubts: Doubts) -> Estimates:
+    def _derivative(self, stat: str, sums: Floats, slopes: Floats, plain: Diagnostics) -> Estimates:
         def statistic(both: Array) -> Array:
-            plain, change = np.split(both, 2, axis=-1)
+            level, change = np.split(both, 2, axis=-1)
             return np.asarray(
-                self.question.statistic(stat, plain + 1j * _STEP * change).imag / _STEP
+                self.observables.statistic(stat, level + 1j * _STEP * change).imag / _STEP
             )
 
         both = np.concatenate([sums, slopes], axis=-1)
-        found = self._average(statistic, both)
+        found = self.estimand.estimate(statistic, both)
         # Without variation in the observable, a derivative of zero says nothing.
-        plain = self._estimate("tf", stat, sums)
-        unknown = (plain.note != "") & (found.stderr <= 1e-12 * (1 + np.abs(plain.value)))
+        level = self._estimate("tf", stat, sums)
+        unknown = (level.note != "") & (found.stderr <= 1e-12 * (1 + np.abs(level.value)))
         blank = np.full_like(found.value, np.nan)
-        blind = found._replace(stderr=blank, low=blank, high=blank)
-        found = found.where(unknown, blind.noting(True, "no variation seen, so no error bar"))
-        found = found.noting_undefined()
-        drifts = self.steady and drifting(statistic, both)
-        return doubts._replace(drifts=doubts.drifts | drifts).noted_on(found)
+        blind = found._replace(stderr=blank, low=blank, high=blank).noting(True, Caution.NO_SLOPE)
+        found = found.where(unknown, blind).noting_undefined()
+        return plain._replace(drifts=plain.drifts | self._drifts(statistic, both)).noted_on(found)
 
     def _rows(self, name: str, stat: str, found: Estimates, extra: Row) -> Iterator[Row]:
-        question, texts = self.question, list(self.question.observables)
         extra = {key: np.broadcast_to(column, found.value.shape) for key, column in extra.items()}
-        times = [None] if self.steady else question.times
-        for k in self._methods[name].answered:
-            for cell, time in enumerate(times):
-                index = k if self.steady else (cell, k)
-                what = {"method": name, "observable": texts[k], "statistic": stat, "time": time}
+        for k, text in enumerate(self.observables.texts):
+            for at in (
+                ()
+                if k in self._summations[name].passed_over
+                else np.ndindex(found.value.shape[:-1])
+            ):
+                what = {
+                    "method": name,
+                    "observable": text,
+                    "statistic": stat,
+                    "time": self.estimand.time_of(at),
+                }
                 yield (
-                    what | found.row(index) | {key: column[index] for key, column in extra.items()}
+                    what
+                    | found.row((*at, k))
+                    | {key: column[*at, k] for key, column in extra.items()}
                 )
 
 
-class Steady(Moments):
-    name, steady = "steady", True
+@dataclass(eq=False)
+class Course(Moments, OverTime):
+    name = "course"
 
 
-class Course(Moments):
-    name, steady = "course", False
+@dataclass(eq=False)
+class Steady(Moments, AtSteadyState):
+    name = "steady"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.normalize == "per-run" and (self.wrt or self.set):
+            raise AllstepsError("`normalize='per-run'` does not go with `wrt` or `set`.")
+
+    def _memory(self, runs: Runs) -> float:
+        return memory_for(runs, self.observables, self.estimand.times[0])
+
+    def _drifts(self, statistic: Statistic, sums: Floats) -> Bools:
+        return drifting(statistic, sums)
+
+    def _diagnose(self, key: str, sums: Floats, followed: Floats, tally: Tally) -> Diagnostics:
+        observables = self.observables
+        mean, variance = (partial(observables.statistic, stat) for stat in ("mean", "var"))
+        drifts = self._summations[key].nonstationary(tally) | loses_weight(sums, followed)
+        drifts |= observables.monotone & moves_at_all(mean, followed)
+        for statistic in (mean, variance)[: 1 + observables.squares]:
+            drifts |= drifting(statistic, sums) | drifting(statistic, followed)
+        return Diagnostics(drifts, mixes_slowly(mean, followed, self.estimand.times))

@@ -1,36 +1,39 @@
 """Collector `passage`: the time until a condition first holds."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import bdtrik
 
-from analyzer.block import Block, steps_of
-from analyzer.collector import Collector, Context, internals
-from analyzer.evaluator import Evaluator
-from analyzer.statistics import LEVEL, clopper_pearson, estimate, ratio, unseen_share
+from analyzer.collectors.base import BuiltIn
+from analyzer.pilot.burn_in import Pilot
+from analyzer.replay.block import Block, steps_of
+from analyzer.replay.evaluator import Evaluator
+from analyzer.stats.intervals import LEVEL, clopper_pearson, estimate, ratio, unseen_share
 from schemas.arrays import Floats, Ints
 from schemas.errors import AllstepsError
 from schemas.expressions.calculus import is_condition
 from schemas.expressions.trees import uses_time
-from schemas.results import Row
+from schemas.results import Caution, Row
 
 # For each block: the condition, the run and the time of each first passage in it.
 Passages = list[tuple[int, Ints, Floats]]
 
 
-class Passage(Collector):
+@dataclass(eq=False)
+class Passage(BuiltIn):
     """Runs that never get there are censored: their time is known only to be past the end."""
 
     name = "passage"
-    columns = ()
-    many_runs = True
+    times: tuple[float, ...] = ()
+    points: int | None = None
 
-    def prepare(self, context: Context) -> None:
-        network = internals(context)[0].network
+    def plan(self, pilot: Pilot) -> None:
+        context, network = self.context, pilot.runs.network
         self._times = context.times
         if not context.of:
-            raise AllstepsError("passage needs a condition to wait for, such as --of 'I == 0'.")
+            raise AllstepsError("passage needs a condition to wait for, such as `of='I == 0'`.")
         conditions = [network.model.parse(text) for text in context.of]
         for text, condition in zip(context.of, conditions, strict=True):
             if not is_condition(condition) or uses_time(condition):
@@ -77,7 +80,7 @@ class Passage(Collector):
             if time == 0 and p in (0, 1):
                 yield row | {"stderr": 0.0, "low": p, "high": p}
             elif p in (0, 1):
-                bound = {"stderr": 1 / runs, "note": "all runs agree: the interval is a bound"}
+                bound = {"stderr": 1 / runs, "note": Caution.ALL_AGREE.note()}
                 yield row | {"low": low, "high": high} | bound
             else:
                 yield row | {"stderr": np.sqrt(p * (1 - p) / (runs - 1)), "low": low, "high": high}
@@ -88,16 +91,10 @@ class Passage(Collector):
             row.get("stderr") is not None and row["stderr"] < 1e-13 * row["estimate"]
         ):
             return row
-        reach = self.context.t_end * float(unseen_share(self.context.runs))
-        interval = {"low": max(0, row["estimate"] - reach), "high": row["estimate"] + reach}
-        return (
-            row
-            | interval
-            | {
-                "stderr": self.context.t_end / self.context.runs,
-                "note": "no variation seen: the interval is a bound",
-            }
-        )
+        t_end, runs = self.context.t_end, self.context.runs
+        margin = t_end * float(unseen_share(runs))
+        interval = {"low": max(0, row["estimate"] - margin), "high": row["estimate"] + margin}
+        return row | interval | {"stderr": t_end / runs, "note": Caution.SAME_MOMENT.note()}
 
     def _median(self, ordered: Floats) -> Row:
         """With the interval between two order statistics, which assumes nothing."""
@@ -108,10 +105,8 @@ class Passage(Collector):
         row = {"statistic": "median", "estimate": median, "low": low, "high": high}
         if high < np.inf:
             return row | {"stderr": (high - low) / (2 * 1.96)}
-        reason = "censored: the median is past the end time" if enough else "too few runs"
-        return row | {
-            "note": reason if median == np.inf or not enough else "censored: no upper limit"
-        }
+        reason = Caution.CENSORED_MEDIAN if median == np.inf else Caution.CENSORED_LIMIT
+        return row | {"note": (reason if enough else Caution.FEW_RUNS).note()}
 
     def _mean(self, ordered: Floats) -> Row:
         runs, t_end = len(ordered), self.context.t_end
@@ -119,6 +114,6 @@ class Passage(Collector):
         row = {"statistic": "mean"} | found.row(0)
         if not (censored := int(np.isinf(ordered).sum())):
             return row
-        note = f"censored: a lower bound, since {censored:,} of {runs:,} runs had not got there"
+        note = Caution.CENSORED_MEAN.note(censored=censored, runs=runs, t_end=t_end)
         stderr = row["stderr"] if censored < runs else None
-        return row | {"stderr": stderr, "high": None, "note": f"{note} by time {t_end:g}"}
+        return row | {"stderr": stderr, "high": None, "note": note}

@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 
 from analyzer.plots import marks, naming
 from analyzer.plots.layout import Chart, Panel
-from analyzer.rows import Archives
-from schemas.results import Row
+from schemas.results import Archives, Row
 
 
 def convergence(rows: Sequence[Row], archives: Archives) -> Chart:

@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 
 from analyzer.plots import marks, naming
 from analyzer.plots.layout import Chart, Panel, literal
-from analyzer.rows import Archives, grouped
-from schemas.results import Row
+from schemas.results import Archives, Row, grouped
 
 _QUANTITY = ("observable", "statistic", "parameter")
 _WIDE_RANGE = 30

@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 
 from analyzer.plots import marks, naming
 from analyzer.plots.layout import Chart, Panel
-from analyzer.rows import Archives, about, grouped
-from schemas.results import Row
+from schemas.results import Archives, Row, about, grouped
 
 _MOST_PANELS = 12
 _MOST_RANKED = 60

@@ -84,7 +84,7 @@ def _caption(chart: Chart, width: float) -> str:
     remarks = list(chart.remarks)
     if len(chart.panels) > MOST_PANELS:
         remarks.append(
-            f"The first {MOST_PANELS} of {len(chart.panels):,} panels. Choose with --of."
+            f"The first {MOST_PANELS} of {len(chart.panels):,} panels. Ask for fewer observables."
         )
     return "\n".join(literal(remark, int(width * 15)) for remark in remarks)
 

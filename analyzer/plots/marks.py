@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from analyzer.plots.layout import literal
-from analyzer.rows import grouped
 from schemas.arrays import Floats
-from schemas.results import Row
+from schemas.results import Row, grouped
 
 Style = dict[str, Any]
 

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from analyzer.rows import Archives, about, grouped, is_drifting
 from schemas.errors import counted, listing
-from schemas.results import DRIFTING, Row
+from schemas.results import Archives, Row, about, grouped, is_drifting
 
 _MOST_NOTES = 4
 
@@ -39,7 +38,7 @@ def panel_title(rows: Sequence[Row], archives: Archives, *fixed: str) -> str:
         else:
             words.append(f"t = {first[name]:g}" if name == "time" else str(first[name]))
     # In front, where shortening a long title cannot lose it.
-    return f"{DRIFTING.upper()}: " * any(map(is_drifting, rows)) + ", ".join(words)
+    return "STILL DRIFTING: " * any(map(is_drifting, rows)) + ", ".join(words)
 
 
 def chart_title(rows: Sequence[Row], archives: Archives, kind: str) -> str:

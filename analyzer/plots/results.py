@@ -7,8 +7,7 @@ from analyzer.plots.curves import curves, sweep, swept_parameter
 from analyzer.plots.distributions import distributions, joint
 from analyzer.plots.dots import dots, sensitivities
 from analyzer.plots.layout import Chart
-from analyzer.rows import Archives, grouped
-from schemas.results import COLUMNS, COORDINATES, WHAT, Row
+from schemas.results import COLUMNS, COORDINATES, WHAT, Archives, Row, grouped
 
 
 def charts(rows: Sequence[Row], archives: Archives) -> list[Chart]:

@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 
 from analyzer.plots import marks
 from analyzer.plots.layout import Chart, Panel
-from analyzer.single_runs import Path
+from analyzer.single_runs import Trajectory
 
 _COLORS = [marks.COLORS[k] for k in (4, 1, 2, 3, 5, 7, 6, 0)]
 
 
 def trajectories(
-    title: str, names: Sequence[str], paths: Mapping[str, Mapping[int, Path]]
+    title: str, names: Sequence[str], paths: Mapping[str, Mapping[int, Trajectory]]
 ) -> Chart:
     """`paths` are by method and run, with a row of values for each of the `names`."""
     panels = [Panel(name, partial(_draw, paths, k)) for k, name in enumerate(names)]
@@ -21,7 +21,7 @@ def trajectories(
     return Chart(title, panels, [both] if len(paths) > 1 else [])
 
 
-def _draw(paths: Mapping[str, Mapping[int, Path]], row: int, axes: Axes) -> None:
+def _draw(paths: Mapping[str, Mapping[int, Trajectory]], row: int, axes: Axes) -> None:
     for method, own in paths.items():
         for k, (run, path) in enumerate(own.items()):
             named = len(own) <= len(_COLORS)

@@ -59,7 +59,10 @@ def test_an_output_is_replaced_only_on_request_and_on_success(tmp_path, referenc
     before = contents(path := record(tmp_path / name).path)
     broken = record(tmp_path / "broken.h5", seed=2).path
     overwrite_chunk(broken, "steps/dwell", 0, flip_first)
-    for source, overwrite, words in ((reference, False, "overwrite=True"), (broken, True, "damaged")):
+    for source, overwrite, words in (
+        (reference, False, "overwrite=True"),
+        (broken, True, "damaged"),
+    ):
         with pytest.raises(AllstepsError, match=words):
             allsteps.pack(source, path, overwrite=overwrite)
         assert contents(path) == before

@@ -78,7 +78,7 @@ def test_reweighting_is_refused_though_the_heavy_weights_were_missed(ask):
 def test_runs_that_barely_settle_get_the_longest_burn_in_and_a_warning(ask, caplog, seed):
     table = ask("=> X; 10\nX => ; X/5\nX = 0", 30, 100, seed=seed, method="tf")
     assert [about["burn_in"] for about in table.attrs["archives"].values()] == [15]
-    assert "higher --t-end" in caplog.text
+    assert "higher `t_end`" in caplog.text
 
 
 def test_delays_along_a_chain_add_up(ask, caplog):
@@ -118,7 +118,7 @@ def test_cv_is_flagged_while_a_species_upstream_drifts(ask, caplog):
     table = ask(model + "=> Z; 3\nZ => ; Z\nZ = 3", 100, 50, of="X,Z", method="cv")
     assert table.note.str.contains("still drifting", na=False).tolist() == [True, False]
     assert abs(z_scores(table, 10.2)[0]) > 4
-    assert "higher --t-end" in caplog.text
+    assert "higher `t_end`" in caplog.text
 
 
 def test_cv_allows_for_a_reaction_that_may_not_have_fired(ask, caplog):
@@ -175,7 +175,7 @@ def test_an_oscillation_is_remembered_for_longer_than_its_correlation_time(ask, 
     # From the master equation, cut off at 380 molecules.
     exact, options = 3.835, {"of": "X", "wrt": "a", "method": "tf"}
     assert abs(z_scores(ask(model, 200, 400, **options), exact)[1]) < 4
-    monkeypatch.setattr("analyzer.relaxation.modes", lambda *_: np.zeros(0))
+    monkeypatch.setattr("analyzer.pilot.time_scales.modes", lambda *_: np.zeros(0))
     assert abs(z_scores(ask(model, 200, 400, **options), exact)[1]) > 4
 
 

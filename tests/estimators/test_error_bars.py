@@ -6,9 +6,9 @@ import pytest
 from helpers import z_scores
 
 import allsteps
-from allsteps.api.analysis import query
-from analyzer.analysis import answer
-from analyzer.runs import Runs
+from analyzer.analysis import analyze_runs
+from analyzer.replay.runs import Runs
+from analyzer.request import make_request
 from schemas.parallel import Pool
 
 STEADY_S1 = 0.98331833554
@@ -18,10 +18,15 @@ LEAST, MOST = 0.90, 0.996
 
 
 def repeats(archive, **options):
-    size, asked = archive.runs // REPEATS, query(method="tf,aps,lookahead,cv", **options)
+    size, asked = (
+        archive.runs // REPEATS,
+        make_request({"method": ("tf", "aps", "lookahead", "cv"), **options}),
+    )
     with Pool(1) as pool:
         parts = [Runs([archive._catalog], low, low + size) for low in range(0, archive.runs, size)]
-        return pd.DataFrame([row for part in parts for row in answer(part, *asked, pool).rows])
+        return pd.DataFrame(
+            [row for part in parts for row in analyze_runs([part], asked, pool).rows]
+        )
 
 
 def coverage(table, exact):
@@ -30,7 +35,7 @@ def coverage(table, exact):
 
 @pytest.mark.parametrize(("runs", "t_end"), [(18, 160), (1, 3000)])
 def test_steady_intervals_cover_and_gains_are_true(recorded, runs, t_end):
-    table = repeats(recorded("dimerization", runs * REPEATS, t_end), of="S1", burn_in=10)
+    table = repeats(recorded("dimerization", runs * REPEATS, t_end), of=["S1"], burn_in=10)
     assert coverage(table, STEADY_S1).between(LEAST, MOST).all()
     assert (coverage(table, STEADY_S1 + 3 * table.stderr) < 0.4).all()
     squared = ((table.estimate - STEADY_S1) ** 2).groupby(table.method).mean()
@@ -43,7 +48,7 @@ def test_steady_intervals_cover_and_gains_are_true(recorded, runs, t_end):
     [("dimerization", "S1^2", 0.1, 0.59457938418), ("sir", "I == 0", 1, 0.0050873655757)],
 )
 def test_intervals_cover_skewed_and_rare_values_with_30_runs(recorded, problem, of, time, exact):
-    table = repeats(recorded(problem, 30 * REPEATS, time), of=of, times=time)
+    table = repeats(recorded(problem, 30 * REPEATS, time), of=[of], times=[time])
     assert (coverage(table, exact) >= LEAST).all()
     assert (table.high > table.low).all()
 

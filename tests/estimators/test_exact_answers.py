@@ -9,14 +9,15 @@ import allsteps
 from allsteps import AllstepsError
 
 METHODS = "tf,aps,lookahead,cv"
+# About a third of what is measured with as many runs.
 CV_GAINS = {
-    ("dimerization", "S1", None): 1000,
-    ("feedback", "P", None): 10_000,
-    ("toggle", "U", None): 200,
-    ("schlogl", "X", None): 100,
-    ("slow-dimerization", "S3", 40): 5000,
-    ("enzyme", "S", 12): 100,
-    ("sir", "I", 4): 100,
+    ("dimerization", "S1", None): 280_000,
+    ("feedback", "P", None): 60_000,
+    ("toggle", "U", None): 3000,
+    ("schlogl", "X", None): 5000,
+    ("slow-dimerization", "S3", 40): 8000,
+    ("enzyme", "S", 12): 1600,
+    ("sir", "I", 4): 150,
 }
 
 

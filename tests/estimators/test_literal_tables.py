@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import allsteps
-from analyzer.methods import aps
+from analyzer.estimators import aps
 
 CHANGES = (1, -1, -2)
 BURN_IN, END = 2.0, 9.0

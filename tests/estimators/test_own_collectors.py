@@ -9,6 +9,7 @@ import pytest
 from helpers import HERE, assert_refused, cli
 
 import allsteps
+from schemas.archive.invariants import Invariant
 
 DOCUMENTED = re.search(
     r"```python\n(.*?)```", (HERE.parent / "docs/collectors.md").read_text(), re.S
@@ -117,3 +118,36 @@ def test_a_ratio_starts_at_the_burn_in(folder, burn_in):
         folder / "compact.h5", [TimeAverage, "steady"], method="tf", burn_in=burn_in
     ).itertuples()
     assert (own.estimate, own.stderr) == pytest.approx((usual.estimate, usual.stderr), rel=1e-9)
+
+
+def test_no_collector_changes_the_answer_of_another(tmp_path):
+    model = "=> X; 10\nX => ; X\nX = 1000"
+    archive = allsteps.record(model, tmp_path / "a", t_end=60, runs=200, seed=1)
+    alone = allsteps.analyze(archive, TimeAverage).iloc[0]
+    assert abs(alone.estimate - 26.5) < 4 * alone.stderr
+    assert "still drifting" in alone.note
+    for collectors in ([TimeAverage, "steady"], ["autocorrelation", TimeAverage]):
+        table = allsteps.analyze(archive, collectors)
+        beside = table[table.collector == "TimeAverage"].iloc[0]
+        assert (beside.estimate, beside.stderr, beside.note) == (
+            alone.estimate,
+            alone.stderr,
+            alone.note,
+        )
+
+
+def test_the_context_is_frozen(folder):
+    class Meddler(TimeAverage):
+        def prepare(self, context):
+            context.burn_in = 5
+
+    with pytest.raises(allsteps.AllstepsError, match="cannot assign to field 'burn_in'"):
+        allsteps.analyze(folder / "one.h5", Meddler)
+
+
+def test_an_archive_that_lacks_an_invariant_is_refused_by_default(folder, monkeypatch):
+    weighted = [(Invariant.EQUAL_WEIGHTS, "its runs have weights")]
+    monkeypatch.setattr("analyzer.replay.runs.violations", lambda catalog: weighted)
+    for collector in (TimeAverage, "steady", "autocorrelation"):
+        with pytest.raises(allsteps.AllstepsError, match="its runs have weights"):
+            allsteps.analyze(folder / "one.h5", collector)

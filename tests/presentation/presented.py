@@ -2,7 +2,7 @@
 
 from matplotlib.text import Text
 
-from allsteps.output.frames import Result
+from analyzer.analysis import Result
 from schemas.results import complete
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", r"$\nonsense{$ and $", '"><img src=x>']

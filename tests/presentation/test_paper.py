@@ -13,7 +13,7 @@ def test_the_papers_numbers_are_found_again(tmp_path, monkeypatch):
     text = paper.reproduce(tmp_path, seed=1)
     assert max(map(len, text.splitlines())) <= 80
     table = pd.read_csv(tmp_path / "comparison.csv", index_col="quantity")
-    assert table.z.abs().max() < 4
+    assert table.z.abs().max(skipna=False) < 4
     # Errors so wide that anything agrees would prove nothing.
     assert (table.stderr < 0.12 * table.paper.abs()).all()
     assert {874, 47, 22, 76} <= set(table.paper)
@@ -31,7 +31,7 @@ def normal_runs(bias):
     noise = np.random.default_rng(1).normal(size=(2, 25, 2000))
     means = {"tf": 1 + 0.037 * noise[0], "aps": 1 + bias + 0.0086 * noise[1]}
     sums = {name: np.stack([np.ones_like(m), m], axis=-1) for name, m in means.items()}
-    return {claim.quantity: claim for claim in comparison.claims(experiments.Steady(1.0, sums))}
+    return {claim.quantity: claim for claim in comparison.claims(experiments.SteadySums(1.0, sums))}
 
 
 def test_the_runs_needed_by_normal_errors():

@@ -14,7 +14,7 @@ from presented import HOSTILE, result_of, texts_of
 import allsteps
 from allsteps.api.plotting import save
 from allsteps.output import files
-from allsteps.output.frames import Result
+from allsteps.output.frames import as_frame, from_frame
 from analyzer import single_runs
 from schemas.archive.catalog import Catalog
 
@@ -31,7 +31,7 @@ def test_a_course_is_its_estimates_in_their_bands(dimers):
 def test_methods_differ_in_more_than_colour():
     methods = ("tf", "aps", "virtual", "lookahead", "cv")
     rows = [{"method": m, "time": t, "estimate": t} for m in methods for t in range(20)]
-    (axes,) = allsteps.plot(result_of(*rows).frame()).axes
+    (axes,) = allsteps.plot(as_frame(result_of(*rows))).axes
     assert len({line.get_marker() for line in axes.lines}) == len(methods)
 
 
@@ -45,7 +45,7 @@ def test_a_distribution_has_error_bars(dimers):
 
 def test_a_joint_distribution_is_a_heat_map_even_from_csv(dimers):
     table = allsteps.analyze(dimers, of="S1,min(S2,3)", joint=True, times=1, method="tf")
-    from_csv = pd.read_csv(io.StringIO(files.as_csv(Result.from_frame(table))))
+    from_csv = pd.read_csv(io.StringIO(files.as_csv(from_frame(table))))
     for source in (table, from_csv):
         axes = allsteps.plot(source).axes[0]
         cells = axes.collections[0].get_array().filled(0)
@@ -78,7 +78,7 @@ def test_a_distribution_at_many_times_is_a_heat_map(dimers):
 
 def test_sensitivities_are_ranked_free_of_units():
     slopes = {"small": 50.0, "large": -0.1, "middle": 1.0}
-    table = result_of(*({"parameter": p, "estimate": d} for p, d in slopes.items())).frame()
+    table = as_frame(result_of(*({"parameter": p, "estimate": d} for p, d in slopes.items())))
     table.attrs["archives"] = {"a": {"parameters": {"small": 0.01, "large": 100, "middle": 2}}}
     (axes,) = allsteps.plot(table).axes
     assert [t.get_text() for t in axes.get_yticklabels()] == ["large", "middle", "small"]
@@ -100,7 +100,7 @@ def test_a_sweep_runs_along_the_parameter_that_was_set(tmp_path):
 
 def test_fifty_species_have_names_that_do_not_collide():
     rows = [{"observable": f"X{k}", "estimate": 1.3**k} for k in range(50)]
-    figure = allsteps.plot(result_of(*rows).frame())
+    figure = allsteps.plot(as_frame(result_of(*rows)))
     figure.draw_without_rendering()
     boxes = [label.get_window_extent() for label in figure.axes[0].get_yticklabels()]
     assert len(boxes) == 50
@@ -120,7 +120,7 @@ def test_fifty_species_have_names_that_do_not_collide():
     ],
 )
 def test_any_collectors_rows_can_be_drawn(rows, word):
-    assert word in texts_of(allsteps.plot(result_of(*rows).frame()))
+    assert word in texts_of(allsteps.plot(as_frame(result_of(*rows))))
 
 
 def test_names_stay_text(hostile):
@@ -135,7 +135,7 @@ def test_names_stay_text(hostile):
         for a in "12"
         for axis in ({}, {"lag": 1}, {"value": (1, 2)}, {"parameter": x})
     ]
-    assert HOSTILE[2] in texts_of(allsteps.plot(result_of(*rows).frame()))
+    assert HOSTILE[2] in texts_of(allsteps.plot(as_frame(result_of(*rows))))
 
 
 def logged(archive, run):
@@ -190,7 +190,7 @@ def test_bad_requests_for_runs_are_refused(dimers, arguments, word):
 
 
 def test_what_is_no_result_is_refused():
-    table = result_of({"estimate": 1.0}).frame()
+    table = as_frame(result_of({"estimate": 1.0}))
     for source, extra in ((table[:0], {}), (table[["time"]], {}), ([], {}), (table, {"of": "X"})):
         with pytest.raises(allsteps.AllstepsError):
             allsteps.plot(source, **extra)
@@ -200,13 +200,13 @@ def test_a_figure_shows_in_a_notebook_and_leaves_matplotlib_alone(dimers):
     before = matplotlib.rcParams.copy()
     assert allsteps.plot(dimers)._repr_png_().startswith(b"\x89PNG")
     assert dict.__eq__(matplotlib.rcParams, before)
-    script = "import sys, allsteps.plotting; sys.exit('matplotlib.pyplot' in sys.modules)"
+    script = "import sys, allsteps.api.plotting; sys.exit('matplotlib.pyplot' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 
 @pytest.mark.parametrize(("name", "start"), [("a.PNG", b"\x89PNG"), ("a.svg", b"<?xml")])
 def test_only_our_own_plots_may_be_replaced(tmp_path, name, start):
-    figure, path = allsteps.plot(result_of({"estimate": 1.0}).frame()), tmp_path / name
+    figure, path = allsteps.plot(as_frame(result_of({"estimate": 1.0}))), tmp_path / name
     save(figure, path)
     assert path.read_bytes().startswith(start)
     files.check_plot(path)

@@ -7,11 +7,10 @@ from helpers import cli
 from presented import HOSTILE
 
 import allsteps
-from allsteps.api.analysis import analyze_groups, open_groups, query
 from allsteps.output.report.commands import record_command
 from allsteps.output.report.convergence import histories
 from schemas.archive.catalog import Catalog
-from schemas.parallel import Pool, no_progress
+from schemas.parallel import Pool
 
 
 class Page(HTMLParser):
@@ -78,10 +77,9 @@ def test_one_run_of_a_model_with_a_warning(tmp_path):
 
 
 def test_convergence_is_what_fewer_runs_would_have_given(dimers, tmp_path):
-    asked, groups = query(of="S1", method="tf"), open_groups([dimers.path])
+    result = allsteps.analyze(dimers.path, of="S1", method="tf", _convert=lambda result: result)
     with Pool(1) as pool:
-        result = analyze_groups(groups, asked, pool, no_progress)
-        (rows,) = histories(result, groups, asked, pool)
+        (rows,) = histories(result, pool)
     assert [row["runs"] for row in rows] == [3, 10, 30, 90]
     fewer = allsteps.record(dimers.model, tmp_path / "a.h5", t_end=20, runs=30, seed=1)
     burn_in = result.archives[str(dimers.path)]["burn_in"]

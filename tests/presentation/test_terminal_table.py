@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from presented import HOSTILE, result_of
 
 from allsteps.output import files
+from allsteps.output.frames import as_frame
 from allsteps.output.rounding import concise, distinctly, to_error
 from allsteps.output.table import MOST_ROWS, WIDTH, table
-from analyzer.time_average import DRIFT_NOTE
+from schemas.results import Caution
 
 
 @pytest.mark.parametrize(
@@ -59,12 +60,16 @@ def test_close_times_are_told_apart():
 
 
 def test_what_drifts_stands_apart_from_the_steady_state():
-    drifting = {"observable": "Y", "estimate": 7.0, "note": f"never seen; {DRIFT_NOTE}"}
+    drifting = {
+        "observable": "Y",
+        "estimate": 7.0,
+        "note": Caution.NEVER_SEEN.note() | Caution.DRIFTING.note(),
+    }
     steady, other, footnote = table(result_of(drifting, {"estimate": 1.0}), True).split("\n\n")
     assert "Y" not in steady
     assert other.startswith("NOT A STEADY STATE")
     assert other.endswith("[1]")
-    assert footnote.startswith("[1] never seen; still drifting")
+    assert footnote.startswith("[1] never seen: the interval is a bound; still drifting")
 
 
 def test_a_long_course_keeps_its_ends_and_says_how_to_get_the_rest():
@@ -94,7 +99,7 @@ def test_a_collector_may_put_anything_in_its_rows(capsys):
     assert max(map(len, text.splitlines())) <= WIDTH
     files.show(result, "json")
     assert json.loads(capsys.readouterr().out)[2]["own0"] == [1, 1]
-    assert list(result.frame().estimate[:2]) == ["many", "many"]
+    assert list(as_frame(result).estimate[:2]) == ["many", "many"]
 
 
 def test_csv_keeps_text_from_becoming_a_formula():

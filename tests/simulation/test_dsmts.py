@@ -39,6 +39,7 @@ def scores(corpus, archive, case, method, stat="mean,sd"):
     species = sorted({column.rsplit("-", 1)[0] for column in exact})
     table = allsteps.analyze(archive, "course", method=method, of=species, stat=stat, points=51)
     table["exact"] = [exact[f"{r.observable}-{r.statistic}"][r.time] for r in table.itertuples()]
+    assert np.isfinite(table[["estimate", "stderr", "exact"]].to_numpy()).all()
     # The suite gives five decimals, and at least as few significant digits in some cases.
     error = np.maximum(abs(table.estimate - table.exact) - 1e-5 * np.maximum(1, table.exact), 0)
     return table.assign(z=np.where(error > 0, error / table.stderr, 0))

@@ -32,6 +32,8 @@ END_TIMES = {
     "tellurium_birth_death.ant": 20,
     "vcell_vilar.xml": 5,
 }
+# This file leaves its genes to the script that runs it, so that by itself nothing fires.
+VALUES = {"biocrnpyler_toggle.xml": "dna_lacI_tetR=1,dna_tetR_lacI=1,default=1"}
 
 
 def test_none_is_left_out(corpus):
@@ -41,15 +43,23 @@ def test_none_is_left_out(corpus):
 @pytest.mark.parametrize("name", END_TIMES)
 def test_records_and_every_default_method_agrees_with_tf(corpus, tmp_path, name):
     archive = allsteps.record(
-        corpus / "models/wild" / name, tmp_path / "a", t_end=END_TIMES[name], runs=64, seed=1
+        corpus / "models/wild" / name,
+        tmp_path / "a",
+        t_end=END_TIMES[name],
+        runs=64,
+        seed=1,
+        set=VALUES.get(name),
     )
     table = allsteps.analyze(archive, ["steady", "course"], points=3)
     assert np.isfinite(table.estimate).all()
     keys = ["collector", "observable", "time"]
     pairs = table.merge(table[table.method == "tf"], on=keys, suffixes=("", "_tf"))
-    pairs = pairs[pairs.note.isna() & pairs.note_tf.isna()]
-    reach = (pairs.high - pairs.low + pairs.high_tf - pairs.low_tf) * 1.25
-    assert (abs(pairs.estimate - pairs.estimate_tf) <= reach + 1e-9 * abs(pairs.estimate)).all()
+    pairs = pairs[(pairs.method != "tf") & pairs.note.isna() & pairs.note_tf.isna()]
+    pairs = pairs[pairs.stderr_tf > 0]
+    assert len(pairs) > 0
+    # Both come from the same runs, so their difference varies less than two independent ones would.
+    z = ((pairs.estimate - pairs.estimate_tf) / np.hypot(pairs.stderr, pairs.stderr_tf)).to_numpy()
+    assert np.abs(z).max() < 5, pairs.iloc[np.abs(z).argmax()]
 
 
 @pytest.mark.parametrize("name", [name for name in END_TIMES if name.endswith(".net")])

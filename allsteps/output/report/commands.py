@@ -1,10 +1,10 @@
 """The commands that would give a result again."""
 
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from analyzer.options import Options
 from schemas.archive.catalog import Catalog
 
 
@@ -34,28 +34,22 @@ def record_command(catalog: Catalog) -> str:
     return _comment("The model was given as text. Save its source, below, as MODEL.\n") + command
 
 
-def analyze_command(paths: Sequence[Path], collectors: Sequence[str], options: Options) -> str:
-    flags: dict[str, Sequence[object]] = {
-        "-c": collectors,
-        "-m": [",".join(options.methods) or None],
-        "--of": options.of,
-        "--stat": [",".join(options.stats) or None],
-        "--burn-in": [options.burn_in],
-        "--times": [",".join(map(_word, options.times)) or None],
-        "--points": [options.points],
-        "--depth": [options.depth],
-        "--wrt": options.wrt,
-        "--set": [f"{name}={value!r}" for name, value in options.set.items()],
-        "--normalize": [options.normalize] * (options.normalize != "pooled"),
-    }
-    return _join(["analyze", *map(_as_argument, paths), *["--joint"] * options.joint], flags)
+def analyze_command(paths: Sequence[Path], options: Mapping[str, Any]) -> str:
+    flags: dict[str, Sequence[object]] = {}
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            value = tuple(f"{key}={number!r}" for key, number in value.items())
+        flags["--" + name.replace("_", "-")] = value if isinstance(value, tuple) else [value]
+    return _join(["analyze", *map(_as_argument, paths)], flags)
 
 
 def _join(start: list[str], flags: dict[str, Sequence[object]]) -> str:
     def words() -> Iterator[str]:
         for flag, values in flags.items():
             for value in values:
-                yield from () if value is None else (flag, _word(value))
+                yield from (
+                    () if value is None else [flag] if value is True else (flag, _word(value))
+                )
 
     return shlex.join(["allsteps", *start, *words()])
 

@@ -1,19 +1,15 @@
 """A few of a result's estimates again, from fewer and fewer of the runs."""
 
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from numbers import Real
 
-from allsteps.api.analysis import Query
-from allsteps.output.frames import Result
 from allsteps.output.messages import messages_held
-from analyzer.analysis import answer
-from analyzer.rows import grouped, is_drifting
-from analyzer.runs import Runs
+from analyzer.analysis import Result, analyze_runs
+from analyzer.replay.runs import Runs
+from analyzer.request import Request
 from schemas.errors import AllstepsError
 from schemas.parallel import Pool
-from schemas.results import Row
+from schemas.results import Row, grouped, is_drifting
 
 MOST_ESTIMATES = 4
 # Each part is a third of the last, so that all together replay under half of the runs.
@@ -21,15 +17,14 @@ _RATIO, _PARTS, _FEWEST_RUNS = 3, 4, 2
 _ESTIMATE = ("collector", "observable", "statistic", "parameter", "time", "value", "lag")
 
 
-def histories(result: Result, groups: Sequence[Runs], asked: Query, pool: Pool) -> list[list[Row]]:
+def histories(result: Result, pool: Pool) -> list[list[Row]]:
     """For each chosen estimate, its rows by increasing number of runs."""
     chosen, found = _representatives(result.rows), []
-    for runs, (label, about) in zip(groups, result.archives.items(), strict=True):
+    for runs, (label, about) in zip(result.groups, result.archives.items(), strict=True):
         own = [rows for rows in chosen if rows[0]["archive"] in (None, label)]
         if not own:
             continue
-        fixed = asked._replace(options=replace(asked.options, burn_in=about["burn_in"]))
-        earlier = grouped(_from_fewer_runs(runs, fixed, pool), _ESTIMATE)
+        earlier = grouped(_from_fewer_runs(runs, result.request, about["burn_in"], pool), _ESTIMATE)
         for rows in own:
             (key,) = grouped(rows, _ESTIMATE)
             if key in earlier:
@@ -56,11 +51,11 @@ def _interest(row: Row) -> tuple[bool, float]:
     return not row["note"], row["stderr" if row["value"] is None else "estimate"]
 
 
-def _from_fewer_runs(runs: Runs, asked: Query, pool: Pool) -> list[Row]:
+def _from_fewer_runs(runs: Runs, request: Request, burn_in: float | None, pool: Pool) -> list[Row]:
     rows: list[Row] = []
     for count in (len(runs) // _RATIO**k for k in range(_PARTS, 0, -1)):
         if count >= _FEWEST_RUNS:
             # What fewer runs cannot answer, or warn of, says nothing about the result itself.
             with messages_held(), suppress(AllstepsError):
-                rows += answer(runs.part(0, count), *asked, pool).rows
+                rows += analyze_runs([runs.part(0, count)], request, pool, burn_in=burn_in).rows
     return rows

@@ -2,26 +2,26 @@
 
 import logging
 import platform
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from allsteps.output import describe_model, files
-from allsteps.output.frames import Result
-from allsteps.output.report import Analysis, commands
+from allsteps.output.report import commands
 from allsteps.output.report.convergence import MOST_ESTIMATES, histories
 from allsteps.output.report.markup import data_url, document, table, tag
 from allsteps.output.rounding import plain
 from allsteps.output.sections import differences, marks_of, sections
+from analyzer.analysis import Result
 from analyzer.plots.convergence import convergence
 from analyzer.plots.layout import Chart, compose, render
 from analyzer.plots.results import charts
-from analyzer.rows import grouped, is_drifting
 from schemas.archive.catalog import Catalog
 from schemas.errors import listing
 from schemas.model.resolved import ResolvedModel
 from schemas.parallel import Pool
+from schemas.results import grouped, is_drifting
 
 _MOST_ROWS = 600  # in each table
 _MOST_ATTACHED_ROWS = 100_000
@@ -34,20 +34,27 @@ _KEY = (
 )
 
 
-def write(path: Path, analysis: Analysis, pool: Pool) -> None:
-    result, models = analysis.result, [runs.network.model for runs in analysis.groups]
-    catalogs = [catalog for runs in analysis.groups for catalog in runs.catalogs]
+def write(
+    path: Path,
+    result: Result,
+    messages: Sequence[logging.LogRecord],
+    pool: Pool,
+    spell: Callable[[str], str],
+) -> None:
+    """`spell` puts messages into the words of the command line."""
+    models = [describe_model.respelled(runs.network.model, spell) for runs in result.groups]
+    catalogs = [catalog for runs in result.groups for catalog in runs.catalogs]
     title = plain(listing(dict.fromkeys(model.name for model in models)))
-    asked = listing(dict.fromkeys(collector.name for collector in analysis.asked.collectors))
+    asked = listing(dict.fromkeys(collector.name for collector in result.request.collectors))
     runs, steps = (
-        sum(counts) for counts in zip(*((len(r), r.steps) for r in analysis.groups), strict=True)
+        sum(counts) for counts in zip(*((len(r), r.steps) for r in result.groups), strict=True)
     )
     parts = {
-        "Cautions": _cautions(result, models, analysis.messages),
+        "Cautions": _cautions(result, models, messages, spell),
         "Plots": map(_picture, charts(result.rows, result.archives)),
         "Estimates": _estimates(result),
-        "Convergence": _convergence(analysis, pool),
-        "Reproduce": _reproduction(analysis, catalogs),
+        "Convergence": _convergence(result, pool),
+        "Reproduce": _reproduction(result, catalogs),
         "Model": _models(models, list(result.archives)),
     }
     body = [
@@ -64,7 +71,10 @@ def write(path: Path, analysis: Analysis, pool: Pool) -> None:
 
 
 def _cautions(
-    result: Result, models: Sequence[ResolvedModel], messages: Sequence[logging.LogRecord]
+    result: Result,
+    models: Sequence[ResolvedModel],
+    messages: Sequence[logging.LogRecord],
+    spell: Callable[[str], str],
 ) -> Iterator[Element]:
     noted = grouped((row for row in result.rows if row["note"]), ["note", "archive"]).values()
     cautions = [
@@ -73,9 +83,9 @@ def _cautions(
         + f" ({len(rows):,} of the estimates): {rows[0]['note']}."
         for rows in sorted(noted, key=lambda rows: not is_drifting(rows[0]))
     ]
-    cautions += [m.getMessage() for m in messages if m.levelno >= logging.WARNING]
+    cautions += [spell(m.getMessage()) for m in messages if m.levelno >= logging.WARNING]
     cautions += [note.text for model in models for note in model.notes if note.warning]
-    choices = [m.getMessage() for m in messages if m.levelno < logging.WARNING]
+    choices = [spell(m.getMessage()) for m in messages if m.levelno < logging.WARNING]
     choices += [note.text for model in models for note in model.notes if not note.warning]
     yield _list(cautions, class_="cautions") if cautions else tag("p", "None.")
     if choices:
@@ -114,9 +124,8 @@ def _estimates(result: Result) -> Iterator[Element]:
         yield tag("p", [link])
 
 
-def _convergence(analysis: Analysis, pool: Pool) -> Iterator[Element]:
-    result = analysis.result
-    found = histories(result, analysis.groups, analysis.asked, pool)
+def _convergence(result: Result, pool: Pool) -> Iterator[Element]:
+    found = histories(result, pool)
     if not found:
         yield tag("p", "Nothing to show: too few runs, or no estimate with an error bar.")
         return
@@ -130,10 +139,10 @@ def _convergence(analysis: Analysis, pool: Pool) -> Iterator[Element]:
         yield _picture(convergence(rows, result.archives))
 
 
-def _reproduction(analysis: Analysis, catalogs: Sequence[Catalog]) -> Iterator[Element]:
+def _reproduction(result: Result, catalogs: Sequence[Catalog]) -> Iterator[Element]:
     paths = [catalog.path for catalog in catalogs]
     lines = [commands.record_command(catalog) for catalog in catalogs]
-    lines.append(commands.analyze_command(paths, analysis.collectors, analysis.asked.options))
+    lines.append(commands.analyze_command(paths, result.request.options))
     yield tag("pre", "\n".join(lines), id="commands")
     yield table(
         {

@@ -1,0 +1,59 @@
+"""What built-in collectors get beyond the public interface: options, the pilot and raw steps."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+from analyzer.dynamics.observables import Observables, parse_observables
+from analyzer.estimators.base import Estimator
+from analyzer.pilot.burn_in import Pilot
+from analyzer.replay.collector import Collector
+from schemas.errors import AllstepsError
+from schemas.expressions.trees import uses_time
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class BuiltIn(Collector):
+    """Its fields are its options. It has `plan` for `prepare`, and reads `steps_of(block)`."""
+
+    columns = ()
+    many_runs = True
+    # The burn-in that it used, if any.
+    start_time: float | None = field(default=None, init=False)
+
+    @classmethod
+    def variant(cls, options: Mapping[str, Any]) -> "type[BuiltIn]":
+        """The class that serves these options."""
+        return cls
+
+    @abstractmethod
+    def plan(self, pilot: Pilot) -> None:
+        """Called once, on a copy. Only here may it read runs, other than in the pass."""
+
+    def _observables(self, pilot: Pilot, values: Mapping[str, float] | None = None) -> Observables:
+        network = pilot.runs.network
+        return Observables(network, parse_observables(network.model, self.context.of), values or {})
+
+    def _window_start(self, pilot: Pilot, observables: Observables) -> float:
+        for text, formula in observables.formulas.items():
+            if uses_time(formula):
+                raise AllstepsError(
+                    f"'{text}' depends on time itself, so it has no steady state. "
+                    "Use `collector='course'`."
+                )
+        self.start_time = pilot.choose_burn_in(observables)
+        return self.start_time
+
+
+def options_of(holder: object) -> set[str]:
+    kind = holder if isinstance(holder, type) else type(holder)
+    if issubclass(kind, BuiltIn | Estimator):
+        return {one.name for one in fields(kind) if one.init}
+    return {"burn_in", "times", "points"}  # through its context
+
+
+def configured(kind: type[T], options: Mapping[str, Any]) -> T:
+    return kind(**{name: options[name] for name in options_of(kind) & options.keys()})

@@ -1,0 +1,177 @@
+"""What `steady`, `course` and `distribution` share: one estimand, put to several estimators."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from analyzer.collectors.base import BuiltIn
+from analyzer.dynamics.observables import Observables
+from analyzer.estimators.base import Carry, DeclinedError, Estimator, Interval, Summation
+from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
+from analyzer.pilot.burn_in import Pilot
+from analyzer.pilot.sums import with_squares
+from analyzer.replay.block import Block, steps_of
+from analyzer.replay.runs import Runs
+from analyzer.replay.tally import RunGroups
+from analyzer.stats.batch_means import window_edges
+from analyzer.stats.intervals import Estimates, as_probability, as_proportion
+from schemas.archive.steps import Steps
+from schemas.arrays import Floats
+from schemas.errors import AllstepsError, log
+
+
+@dataclass
+class Tallies:
+    """By estimator. One that declines midway is dropped, with its reason."""
+
+    sums: dict[str, Any]
+    carry: dict[str, Carry] = field(default_factory=dict)
+    declined: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(eq=False, kw_only=True)
+class ByEstimator(BuiltIn):
+    """Derive from it together with `AtSteadyState` or `OverTime`, which say when."""
+
+    estimators: Mapping[str, Estimator]
+    method: tuple[str, ...] = ()
+
+    @abstractmethod
+    def _frame(self, pilot: Pilot, observables: Observables) -> tuple[type[Estimand], Floats]:
+        """The kind of estimand, and its times."""
+
+    @abstractmethod
+    def _pilot_of(self, estimator: Estimator) -> Callable[[Any, Runs], Summation[Estimand]]: ...
+
+    @abstractmethod
+    def _tally(self, summation: Summation[Estimand]) -> Any: ...
+
+    @abstractmethod
+    def _add(self, key: str, tally: Any, steps: Steps, carry: Carry) -> None: ...
+
+    def _ask(
+        self,
+        pilot: Pilot,
+        observables: Observables,
+        squares: bool = False,
+        distribution: bool = False,
+    ) -> None:
+        """Set the estimand and the summations. `tf` is always one, since gains need it."""
+        runs, (kind, times) = pilot.runs, self._frame(pilot, observables)
+        self.observables = with_squares(runs, observables, times) if squares else observables
+        self.estimand = kind(self.observables, times, len(runs), runs.steps, distribution)
+        usual = [name for name, one in self.estimators.items() if one.is_default(self.estimand)]
+        self._shown = self.method or usual
+        self._optional = set() if self.method else set(usual) - {"tf"}
+        self._summations: dict[str, Summation[Estimand]] = {}
+        declined: dict[str, str] = {}
+        for name in dict.fromkeys(["tf", *self._shown]):
+            with self._declining(name, declined):
+                self._summations[name] = self._summation(self.estimators[name], runs)
+        self._announce(declined)
+
+    def _summation(self, estimator: Estimator, runs: Runs) -> Summation[Estimand]:
+        if reason := runs.unmet(estimator.needs):
+            raise DeclinedError(reason)
+        summation = self._pilot_of(estimator)(self.estimand, runs)
+        reasons = list(summation.passed_over.values())
+        if reasons and ((self.method and self.context.of) or len(reasons) == len(self.observables)):
+            raise DeclinedError(reasons[0])
+        return summation
+
+    @contextmanager
+    def _declining(self, key: str, declined: dict[str, str]) -> Iterator[None]:
+        """Refuse what was asked for; note what was only a default."""
+        try:
+            yield
+        except DeclinedError as reason:
+            if key not in self._optional:
+                raise AllstepsError(self._refusal(key, str(reason))) from None
+            declined[key] = str(reason)
+
+    def _refusal(self, key: str, reason: str) -> str:
+        return f"Method {key} cannot answer this: {reason}. Use `method='tf'`."
+
+    def _announce(self, declined: dict[str, str]) -> None:
+        for name, reason in declined.items():
+            log.info(f"Left out {name} for {self.name}: {reason}.")
+
+    def _group_runs(self, sums_per_group: int) -> RunGroups:
+        return RunGroups.fitting(self.estimand.runs, sums_per_group)
+
+    def _normalized(self, sums: Floats) -> Floats:
+        return sums
+
+    def _as_probabilities(self, key: str, found: Estimates) -> Estimates:
+        counts_runs = Interval.BINOMIAL in self._summations[key].interval
+        share = as_proportion(found, self.estimand.runs) if counts_runs else as_probability(found)
+        return found.where(found.stderr > 0, share)
+
+    def start(self) -> Tallies:
+        return Tallies({key: self._tally(one) for key, one in self._summations.items()})
+
+    def update(self, accumulator: Tallies, block: Block) -> Tallies:
+        for key, tally in accumulator.sums.items():
+            if key not in accumulator.declined:
+                # Values that are no numbers show in the sums, where they are reported.
+                with self._declining(key, accumulator.declined), np.errstate(all="ignore"):
+                    self._add(key, tally, steps_of(block), accumulator.carry.setdefault(key, {}))
+        return accumulator
+
+    def merge(self, earlier: Tallies, later: Tallies) -> Tallies:
+        earlier.declined |= later.declined
+        for key, tally in earlier.sums.items():
+            tally.merge(later.sums[key])
+        return earlier
+
+
+@dataclass(eq=False)
+class AtSteadyState(ByEstimator):
+    burn_in: float | None = None
+    normalize: str = "pooled"
+
+    def _frame(self, pilot: Pilot, observables: Observables) -> tuple[type[Estimand], Floats]:
+        start = self._window_start(pilot, observables)
+        return SteadyState, window_edges(self.context.runs, start, self.context.t_end)
+
+    def _pilot_of(self, estimator: Estimator) -> Callable[[Any, Runs], Summation[Estimand]]:
+        return estimator.steady
+
+    def _group_runs(self, sums_per_group: int) -> RunGroups:
+        runs, pooled = self.estimand.runs, self.normalize == "pooled"
+        return super()._group_runs(sums_per_group) if pooled else RunGroups(runs, runs)
+
+    def _normalized(self, sums: Floats) -> Floats:
+        """If asked, each run's sums over its own total weight, as in the paper's Table I."""
+        if self.normalize == "pooled":
+            return sums
+        weight = sums[..., :1].sum(axis=1, keepdims=True)
+        return np.asarray(np.divide(sums, weight, out=np.zeros_like(sums), where=weight != 0))
+
+
+@dataclass(eq=False)
+class OverTime(ByEstimator):
+    times: tuple[float, ...] = ()
+    points: int | None = None
+
+    def _frame(self, pilot: Pilot, observables: Observables) -> tuple[type[Estimand], Floats]:
+        return TimeCourse, self.context.times
+
+    def _pilot_of(self, estimator: Estimator) -> Callable[[Any, Runs], Summation[Estimand]]:
+        return estimator.course
+
+
+def comparisons(found: dict[str, Estimates], name: str) -> dict[str, Floats]:
+    """The `gain` and `eta` of one estimator's estimates."""
+    plain, own = found["tf"], found[name]
+    with np.errstate(all="ignore"):
+        gain = np.where(own.stderr == plain.stderr, 1, (plain.stderr / own.stderr) ** 2)
+        # A bound, which is what a note means at this stage, is no variance to compare.
+        columns = {"gain": np.where((plain.note == own.note) | (name == "tf"), gain, np.nan)}
+        if "aps" in found and name in ("tf", "aps"):
+            columns["eta"] = np.abs(plain.value / found["aps"].value - 1)
+    return columns

@@ -1,0 +1,45 @@
+"""Which species bear on some observables."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from schemas.expressions.trees import Expr, names_in
+from schemas.model.network import Network
+
+MOST_SPECIES = 48
+# Pairs of a species and a reaction that changes it. Each is a few instructions at every step.
+MOST_PAIRS = 1500
+
+
+class Upstream(NamedTuple):
+    species: list[str]  # nearest first, as many as the cost allows
+    complete: bool  # whether nothing else that varies from run to run has any effect
+
+
+def upstream_of(network: Network, expressions: Sequence[Expr]) -> Upstream:
+    """The species that the expressions use, those that change their rates, and so on."""
+    species = set(network.model.species_names)
+    order = sorted(names_in(*expressions) & species, key=network.index.__getitem__)
+    chosen: list[str] = []
+    pairs, complete = 0, True
+    for name in order:  # which grows on the way
+        changing = np.flatnonzero(network.effect({network.index[name]: 1})[2:])
+        if not len(changing):
+            continue
+        if pairs + len(changing) > MOST_PAIRS or len(chosen) == MOST_SPECIES:
+            complete = False
+            continue
+        chosen.append(name)
+        pairs += len(changing)
+        causes = network.read_by(changing.tolist()) & species
+        order += sorted(causes.difference(order), key=network.index.__getitem__)
+    watched = names_in(*(e for event in network.model.events for e in event.expressions))
+    return Upstream(chosen, complete and not watched & species)
+
+
+def can_be_steady(network: Network, name: str) -> bool:
+    """A count that only grows or only shrinks, or that nothing pulls back, never settles."""
+    effect = network.effect({network.index[name]: 1})
+    return bool(effect.min() < 0 < effect.max()) and name in network.driving

@@ -1,0 +1,45 @@
+"""Decide how much of which control to subtract, by how each did on the half that it corrects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from schemas.arrays import Floats
+
+# A control must save this share of the variance, and more among few replicates, to be used at all.
+_LEAST_SAVING, _SAVING_BY_CHANCE = 0.1, 6.0
+# A control's mean is zero; this many standard errors from it, the runs are not at steady state.
+_IMPLAUSIBLE = 8.0
+
+
+class Candidate(NamedTuple):
+    control: Floats  # a row for each replicate
+    # The error that it could make in a state that no run has shown, as a part of its sum.
+    unseen: Floats
+
+
+def choose(errors: Floats, candidates: list[Candidate]) -> tuple[Floats, Floats]:
+    """For each column, the candidate to use (or -1), and each replicate's multiple of it.
+
+    A replicate's multiple is fitted on the other ones. The error that a good control leaves comes
+    from rare states, so its spread in the sample says too little. Each multiple therefore leaves
+    in a share of the plain error, large enough to hide one more such state: the sum is then near
+    normal, and its error bar and gain are true.
+    """
+    plain = (errors**2).sum(axis=0)
+    best = plain * max(0.0, 1 - _LEAST_SAVING - _SAVING_BY_CHANCE / len(errors))
+    chosen, multiples = np.full(errors.shape[1], -1), np.zeros_like(errors)
+    for k, (control, unseen) in enumerate(candidates):
+        centred = control - control.mean(axis=0)
+        products, squares = errors * centred, centred**2
+        multiple = (products.sum(axis=0) - products) / (squares.sum(axis=0) - squares)
+        multiple = np.clip(np.nan_to_num(multiple), 0, 2)
+        left = errors - multiple * control
+        left = (left - left.mean(axis=0)) ** 2
+        rare = np.maximum(left.max(axis=0), unseen**2)
+        variance = left.sum(axis=0) + rare
+        plausible = control.sum(axis=0) ** 2 <= _IMPLAUSIBLE**2 * squares.sum(axis=0)
+        better = (variance < best) & plausible
+        best, chosen = np.where(better, variance, best), np.where(better, k, chosen)
+        multiples = np.where(better, multiple * (1 - np.sqrt(rare / plain)), multiples)
+    return chosen, multiples

@@ -1,0 +1,142 @@
+"""What an estimator is asked for: averages of observables over a window, or at some times."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from analyzer.dynamics.observables import Observables
+from analyzer.replay.time_bins import by_time, instants, overlaps
+from analyzer.replay.visits import Visits, dwell_in, look, time_spent
+from analyzer.stats.batch_means import time_average
+from analyzer.stats.intervals import Estimates, Statistic, estimate
+from schemas.archive.steps import Steps
+from schemas.arrays import Bools, Floats, Ints
+from schemas.model.network import Network
+
+# A function of some rows of steps, and of a time since each of their stays began.
+OfStay = Callable[[Ints | slice, Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Estimand(ABC):
+    """Sums have an axis each for groups of runs, time bins and the observables' terms."""
+
+    observables: Observables
+    times: Floats
+    runs: int
+    steps: int  # in all the runs
+    # Whether the observables' own values are wanted at each visit, and not only their sums.
+    distribution: bool = False
+
+    @property
+    def network(self) -> Network:
+        return self.observables.network
+
+    @property
+    @abstractmethod
+    def bins(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def certain(self) -> Bools:
+        """Which estimates hold no chance."""
+
+    @abstractmethod
+    def visits(self, steps: Steps) -> Visits:
+        """The real states."""
+
+    @abstractmethod
+    def weighted_visits(self, steps: Steps, weight: OfStay, integral: OfStay) -> Visits:
+        """The same under a weight that changes during each stay, and has this integral."""
+
+    @abstractmethod
+    def total(self, sums: Floats) -> Floats:
+        """Of all the sums behind each estimate."""
+
+    @abstractmethod
+    def estimate(self, statistic: Statistic, sums: Floats) -> Estimates: ...
+
+    @abstractmethod
+    def history(self, memory: float) -> Floats:
+        """Edges of time bins that cover all that has a bearing on the estimates."""
+
+    @abstractmethod
+    def total_history(self, sums: Floats) -> Floats:
+        """For each estimate, the total of sums over `history`."""
+
+    def time_of(self, index: tuple[int, ...]) -> float | None:
+        """For the column `time`, from the index of an estimate less its last number."""
+        return float(self.times[index]) if index else None
+
+    def exposure(self, memory: float) -> float:
+        """How long a change of rates acts, per unit of the estimates' weight."""
+        return 1.0
+
+
+class SteadyState(Estimand):
+    """`times` are the edges of the bins of the window. There is an estimate for each observable."""
+
+    @property
+    def bins(self) -> int:
+        return len(self.times) - 1
+
+    @property
+    def certain(self) -> Bools:
+        return self.observables.conserved
+
+    def visits(self, steps: Steps) -> Visits:
+        return time_spent(steps, self.times, self.observables.evaluator)
+
+    def weighted_visits(self, steps: Steps, weight: OfStay, integral: OfStay) -> Visits:
+        cut = overlaps(steps, self.times)
+        return dwell_in(steps, cut, by_time(steps, cut, integral), self.observables.evaluator)
+
+    def total(self, sums: Floats) -> Floats:
+        return np.asarray(sums.sum(axis=(0, 1)))
+
+    def estimate(self, statistic: Statistic, sums: Floats) -> Estimates:
+        return time_average(statistic, sums)
+
+    def history(self, memory: float) -> Floats:
+        return np.append(max(0, self.times[0] - memory), self.times[1:])
+
+    total_history = total
+
+    def exposure(self, memory: float) -> float:
+        return float(min(1.5 * memory, self.times[[0, -1]].mean()))
+
+
+class TimeCourse(Estimand):
+    """There is an estimate for each of `times`, and in it for each observable."""
+
+    @property
+    def bins(self) -> int:
+        return len(self.times)
+
+    @property
+    def certain(self) -> Bools:
+        # Events of equal priority draw lots, even at time zero.
+        lots = any(event.priority for event in self.network.model.events)
+        return np.asarray(self.observables.conserved | ((self.times == 0) & (not lots))[:, None])
+
+    def visits(self, steps: Steps) -> Visits:
+        return look(steps, self.times, self.observables.evaluator)
+
+    def weighted_visits(self, steps: Steps, weight: OfStay, integral: OfStay) -> Visits:
+        at = instants(steps, self.times)
+        elapsed = self.times[at.time_bin] - steps.time[at.row]
+        return self.visits(steps)._replace(weight=weight(at.row, elapsed))
+
+    def total(self, sums: Floats) -> Floats:
+        return np.asarray(sums.sum(axis=0))
+
+    def estimate(self, statistic: Statistic, sums: Floats) -> Estimates:
+        return estimate(statistic, sums)
+
+    def history(self, memory: float = np.inf) -> Floats:
+        return np.append(0, self.times)
+
+    def total_history(self, sums: Floats) -> Floats:
+        return self.total(sums).cumsum(axis=0)

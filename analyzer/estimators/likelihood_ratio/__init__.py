@@ -1,0 +1,1 @@
+"""Other parameter values, from the likelihood of each recorded path."""

@@ -1,0 +1,98 @@
+"""Estimates at other parameter values: each path counts by its ratio of likelihoods."""
+
+import numpy as np
+
+from analyzer.estimators.base import Carry, DeclinedError, Interval
+from analyzer.estimators.estimand import Estimand, TimeCourse
+from analyzer.estimators.likelihood_ratio.path_weights import (
+    FEWEST_FIRINGS,
+    PathWeights,
+    require_only_rates,
+)
+from analyzer.replay.evaluator import Evaluator
+from analyzer.replay.tally import Tally
+from analyzer.replay.visits import time_spent
+from schemas.archive.steps import Steps
+from schemas.arrays import Array, Bools, Floats
+from schemas.expressions.trees import ZERO, apply, bind, names_in, total
+
+_FEWEST_EFFECTIVE_RUNS = 50
+
+
+class Reweighted(PathWeights):
+    """Sums the terms as at other parameter values, then two measures of the weights."""
+
+    switched_on = "the new values let a reaction fire where its rate was zero in these runs"
+
+    def __init__(self, estimand: Estimand, memory: float) -> None:
+        super().__init__(estimand)
+        self.interval = Interval.UNSEEN_STEP if isinstance(estimand, TimeCourse) else Interval(0)
+        network, old = estimand.network, estimand.network.model
+        new = old.with_values(self.observables.values)
+        changed = {n for n, value in new.initial_values.items() if value != old.initial_values[n]}
+        require_only_rates(old, {n for n in changed if np.isfinite(new.initial_values[n])})
+        touched = [j for j, r in enumerate(old.reactions) if names_in(r.law) & changed]
+        rates = bind([old.reactions[j].propensity for j in touched], new.constants)
+        pairs = [(network.propensities[j], rate) for j, rate in zip(touched, rates, strict=True)]
+        self._weigh(
+            {j: apply("ln", b / a) for j, (a, b) in zip(touched, pairs, strict=True)},
+            total(a - b for a, b in pairs),
+            [apply("if", a, apply("lt", b, 0), apply("abs", b)) for a, b in pairs],
+            memory,
+        )
+        # ln E[w^2] grows at about this rate. Unlike the weights, it has no heavy tail to miss.
+        spreading = total(apply("if", a, (b - a) ** 2 / a, ZERO) for a, b in pairs)
+        self._spreading = Evaluator(network, [spreading])
+        self._history = estimand.history(0)
+        self._terms = self.width
+        self.width += 2
+        gains = (apply("max", b / a - 1, 0) for a, b in pairs)
+        self._count_firings(dict(zip(touched, gains, strict=True)))
+
+    def _weight(self, sums: Floats) -> Floats:
+        return np.exp(sums)
+
+    def _integral(self, start: Floats, slope: Floats, elapsed: Floats) -> Floats:
+        growth = slope * elapsed
+        mean = np.divide(np.expm1(growth), growth, out=np.ones_like(growth), where=growth != 0)
+        return np.asarray(np.exp(start) * mean * elapsed)
+
+    def add(self, tally: Tally, steps: Steps, carry: Carry) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            for part, start, slope in self._parts(steps, carry):
+                tally.add(*self._visit(part, start, slope))
+                squared = self._visit(part, 2 * start, 2 * slope)
+                tally.add(*squared._replace(table=squared.table[:1]), at=self._terms)
+                tally.add(*time_spent(part, self._history, self._spreading), at=self._terms + 1)
+                self._add_firings(tally, part)
+
+    def too_rare(self, tally: Tally) -> Bools:
+        """Where few firings stand in for many more."""
+        count, size = self._firings(tally)
+        few = (count < FEWEST_FIRINGS) & (size > 1) & (count * size > 1)
+        return np.asarray(few & ~self.estimand.certain)
+
+    def effective_runs(self, tally: Tally, followed: Floats) -> Array:
+        """For the window or each time: Kish's effective size, or the rates' forecast if less."""
+        estimand, sums = self.estimand, tally.sums
+        plain = estimand.total(followed[..., :1])
+        weights, squares = (estimand.total(sums[..., [k]]) for k in (0, self._terms))
+        spread = estimand.total_history(sums[..., [self._terms + 1]]) * estimand.exposure(
+            self._memory
+        )
+        with np.errstate(all="ignore"):
+            share = np.minimum(
+                np.nan_to_num(weights**2 / (squares * plain)), np.exp(-spread / plain)
+            )
+        return np.asarray(share * estimand.runs)
+
+    def sums(self, tally: Tally, followed: Floats) -> Floats:
+        least, times = self.effective_runs(tally, followed).min(), self.estimand.times
+        windows = max(1.0, (times[-1] - times[0]) / (2 * self._memory))
+        if not least * windows >= _FEWEST_EFFECTIVE_RUNS:
+            raise DeclinedError(
+                f"the {self.estimand.runs:,} runs are worth {least:.1f} effective runs there, "
+                f"and {_FEWEST_EFFECTIVE_RUNS / windows:.3g} are needed; try nearer values, "
+                "earlier times or more runs"
+            )
+        return tally.sums[..., : self._terms]

@@ -1,0 +1,42 @@
+"""Trajectory following: each state counts for the time spent in it. It works on every archive.
+
+This is the plain average over the runs of Gillespie, J. Phys. Chem. 81, 2340 (1977).
+"""
+
+from collections.abc import Iterator
+
+from analyzer.estimators.base import Carry, E, Estimator, Interval, Summation
+from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
+from analyzer.replay.runs import Runs
+from analyzer.replay.tally import Tally
+from analyzer.replay.visits import Visits, bounded
+from schemas.archive.invariants import BASIC
+from schemas.archive.steps import Steps
+
+
+class RealVisits(Summation[E]):
+    def visits(self, steps: Steps, carry: Carry) -> Iterator[Visits]:
+        return map(self.estimand.visits, bounded(steps, self.observables.evaluator, self.bins))
+
+
+class _TimeAverage(RealVisits[SteadyState]):
+    def add(self, tally: Tally, steps: Steps, carry: Carry) -> None:
+        self.observables.integrator.add(tally, steps, self.estimand.times)
+
+
+class _EnsembleAverage(RealVisits[TimeCourse]):
+    interval = Interval.BINOMIAL | Interval.UNSEEN_STEP
+
+
+class TrajectoryFollowing(Estimator):
+    name = "tf"
+    needs = BASIC
+
+    def is_default(self, estimand: Estimand) -> bool:
+        return True
+
+    def steady(self, estimand: SteadyState, runs: Runs) -> _TimeAverage:
+        return _TimeAverage(estimand)
+
+    def course(self, estimand: TimeCourse, runs: Runs) -> _EnsembleAverage:
+        return _EnsembleAverage(estimand)

@@ -1,0 +1,85 @@
+"""How long the species that bear on a steady state take to forget their past."""
+
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from analyzer.dynamics.generator import generator
+from analyzer.dynamics.observables import Observables
+from analyzer.pilot.sample import Sample, orthonormal, sample_halves
+from analyzer.pilot.sums import first_runs, integrals, with_squares
+from analyzer.replay.evaluator import Evaluator, scope_of
+from analyzer.replay.runs import Runs
+from analyzer.stats.batch_means import time_average, window_edges
+from analyzer.stats.diagnostics import drifting
+from schemas.arrays import Array, Floats
+from schemas.errors import log
+from schemas.expressions.trees import symbol
+
+# What is forgotten after this many correlation times is about exp(-10) of the effect.
+_MEMORY = 10
+
+
+def correlation_times(runs: Runs, observables: Observables, start: float) -> Floats:
+    """Each observable's integrated one: zero if it does not vary, and infinite if it drifts."""
+    runs, length = first_runs(runs), runs.t_end - start
+    edges = window_edges(len(runs), start, runs.t_end)
+    observables = with_squares(runs, observables, edges)
+    sums, mean = (
+        integrals(runs, observables, edges, len(runs)),
+        partial(observables.statistic, "mean"),
+    )
+    with np.errstate(all="ignore"):
+        variance = observables.statistic("var", sums.sum(axis=(0, 1)))
+        times = time_average(mean, sums).stderr ** 2 * len(runs) * length / (2 * variance)
+    return np.where(drifting(mean, sums), np.inf, np.nan_to_num(times, posinf=0))
+
+
+def modes(runs: Runs, species: list[str], start: float) -> Array:
+    """The eigenvalues of the counts' mean rates of change, regressed on the counts.
+
+    They show what a correlation time hides: an oscillation, whose lobes cancel in the integral,
+    and a total that stays as the start of each run left it.
+    """
+    network, counts = runs.network, [symbol(name) for name in species]
+    if not counts or network.model.timed_reactions:
+        return np.zeros(0)
+    both = [*counts, *generator(network, counts)]
+    evaluator = Evaluator(network, both, scope_of(network, both))
+    samples = sample_halves(runs, evaluator, np.array([start, runs.t_end]))
+    states, _, weight = Sample.join(samples)
+    table = np.nan_to_num(evaluator.on(states), posinf=0, neginf=0)
+    # About one of the states first, so that a constant count leaves no rounding behind.
+    table -= table[:, :1]
+    centred, rates = np.split(table - np.average(table, 1, weight, keepdims=True), 2)
+    whitened = orthonormal((centred * weight) @ centred.T).T
+    return np.linalg.eigvals(whitened @ (rates * weight) @ (whitened @ centred).T)
+
+
+def decay_time(eigenvalues: Array) -> float:
+    """Of the slowest mode."""
+    slowest = -eigenvalues.real.max(initial=-np.inf)
+    return float(1 / slowest) if slowest > 0 else np.inf
+
+
+def memory_for(runs: Runs, observables: Observables, start: float) -> float:
+    """How far back a parameter can have had an effect on the observables."""
+    species, complete = observables.upstream
+    if not (species and complete):
+        return np.inf
+    # An observable's own fast noise can hide the slow species that a parameter acts through.
+    counts = Observables.of(runs.network, [symbol(name) for name in species])
+    times = correlation_times(runs, counts, start)
+    # One that drifts and drives nothing has no steady state to ask about.
+    kept = np.isfinite(times) | np.isin(species, list(runs.network.driving))
+    found = modes(runs, list(compress(species, kept)), start)
+    # Along a chain of species, the delays add up.
+    longest, delay = max(times[kept].max(initial=0), decay_time(found)), times[kept].sum()
+    if start < delay + longest < runs.t_end:
+        log.warning(
+            f"A parameter may take a time of {delay + longest:.2g} to have its full effect, which "
+            "is longer than the burn-in. Raise `burn_in`, and perhaps `t_end`."
+        )
+    least = _MEMORY * longest + 2 * delay
+    return float(np.clip(start, least, 2 * least)) or np.inf

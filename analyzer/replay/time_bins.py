@@ -1,0 +1,120 @@
+"""Cut runs at given times: into time bins to integrate over, or at instants to look at."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from schemas.archive.format import END
+from schemas.archive.steps import Steps
+from schemas.arrays import Floats, Ints
+from schemas.kernels.jit import kernel
+
+
+class Overlaps(NamedTuple):
+    """The part of one segment that lies in one time bin, a row for each, in order."""
+
+    segment: Ints
+    time_bin: Ints
+    first: Ints  # the step under way when the overlap begins
+    last: Ints  # and when it ends
+    start: Floats
+    stop: Floats
+
+
+class Weights(NamedTuple):
+    """A weight for each step, except that each overlap has its own for its first and last."""
+
+    row: Floats
+    first: Floats  # also of an overlap that has only one step
+    last: Floats
+
+
+class Instants(NamedTuple):
+    """The step under way at each of some times, in each run."""
+
+    segment: Ints
+    time_bin: Ints
+    row: Ints
+
+
+def ranges(low: Ints, high: Ints) -> tuple[Ints, Ints]:
+    """All the integers from each `low` up to its `high`, after the index of their pair."""
+    counts = np.maximum(high - low, 0)
+    owner = np.repeat(np.arange(len(low)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts - low)[owner]
+
+
+@kernel
+def _search(time: Floats, low: Ints, high: Ints, targets: Floats, rows: Ints) -> None:
+    for k in range(len(rows)):
+        row, count = low[k], high[k] - low[k]
+        while count > 1:
+            half = count >> 1
+            row += half if time[row + half] <= targets[k] else 0
+            count -= half
+        rows[k] = row
+
+
+def rows_at(steps: Steps, segment: Ints, times: Floats) -> Ints:
+    """The last step of each segment that began by its time."""
+    rows = np.empty(len(segment), np.int64)
+    _search(steps.time, steps.segments.start[segment], steps.segments.stop[segment], times, rows)
+    return rows
+
+
+def instants(steps: Steps, times: Floats) -> Instants:
+    """At the moment of a step or an event, the state is the one after it."""
+    segments = steps.segments
+    until = np.where(segments.ending == END, np.inf, segments.end_time)
+    segment, time_bin = ranges(np.searchsorted(times, segments.time), np.searchsorted(times, until))
+    return Instants(segment, time_bin, rows_at(steps, segment, times[time_bin]))
+
+
+def overlaps(steps: Steps, edges: Floats) -> Overlaps:
+    """Bin k lies between edges k and k + 1. A segment of no duration still has its overlap."""
+    segments = steps.segments
+    low = np.searchsorted(edges, segments.time, side="right") - 1
+    high = np.maximum(np.searchsorted(edges, segments.end_time), low + 1)
+    segment, time_bin = ranges(np.maximum(low, 0), np.minimum(high, len(edges) - 1))
+    start = np.maximum(edges[time_bin], segments.time[segment])
+    stop = np.minimum(edges[time_bin + 1], segments.end_time[segment])
+    first = np.where(
+        time_bin == low[segment], segments.start[segment], rows_at(steps, segment, start)
+    )
+    return Overlaps(segment, time_bin, first, rows_at(steps, segment, stop), start, stop)
+
+
+def by_time(
+    steps: Steps, cut: Overlaps, integral: Callable[[Ints | slice, Floats], Floats] | None = None
+) -> Weights:
+    """Weigh each step by the time that it spends in the overlap.
+
+    `integral(rows, elapsed)` gives another weight's integral from the start of those stays.
+    """
+    before = cut.start - steps.time[cut.first]
+    # Whole stays keep their own dwell, which is exact even where the clock is too coarse for it.
+    whole = cut.stop == steps.segments.end_time[cut.segment]
+    into_last = np.where(whole, steps.dwell[cut.last], cut.stop - steps.time[cut.last])
+    into_first = np.where(cut.first == cut.last, into_last, steps.dwell[cut.first])
+    if integral is None:
+        return Weights(steps.dwell, into_first - before, into_last)
+    return Weights(
+        integral(slice(None), steps.dwell),
+        integral(cut.first, into_first) - integral(cut.first, before),
+        integral(cut.last, into_last),
+    )
+
+
+def by_arrival(steps: Steps, cut: Overlaps, weight: Floats) -> Weights:
+    """Give each step its whole weight in the overlap where it begins.
+
+    Whether a step counts then does not depend on how long it lasts.
+    """
+    whole = cut.stop == steps.segments.end_time[cut.segment]
+
+    def arrives(rows: Ints) -> Floats:
+        time = steps.time[rows]
+        return np.where((cut.start <= time) & (whole | (time < cut.stop)), weight[rows], 0.0)
+
+    return Weights(weight, arrives(cut.first), arrives(cut.last))

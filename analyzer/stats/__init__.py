@@ -1,0 +1,1 @@
+"""From sums over independent replicates to intervals and diagnostics."""

@@ -1,0 +1,28 @@
+"""What an estimator may assume about the runs of an archive."""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+
+from schemas.archive.catalog import Catalog
+
+
+class Invariant(Enum):
+    MARKOV = auto()  # the state decides what happens next
+    ADDITIVE = auto()  # within a segment, the state is the sum of the reactions' changes
+    EQUAL_WEIGHTS = auto()  # runs are independent, and each counts once
+    COMMON_START = auto()  # all runs begin in one state
+    CONSTANT_RATES = auto()  # propensities do not change during a stay
+    NO_EVENTS = auto()  # only reactions change the state
+
+
+# What plain averaging, and so every user's collector, takes for granted.
+BASIC = frozenset(Invariant) - {Invariant.CONSTANT_RATES, Invariant.NO_EVENTS}
+
+
+def violations(catalog: Catalog) -> Iterator[tuple[Invariant, str]]:
+    """The invariants that do not hold, each with the reason as a clause."""
+    if timed := catalog.model.timed_reactions:
+        yield Invariant.CONSTANT_RATES, f"the rate of reaction '{timed[0]}' depends on time"
+    if events := catalog.model.events:
+        reason = f"the event '{events[0].name}' interrupts the stays that it relies on"
+        yield Invariant.NO_EVENTS, reason
