@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import logging
 import marshal
 import pickle
 import sys
@@ -25,6 +26,8 @@ R = TypeVar("R")
 
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 2
+# These log the traceback of a lost connection, which reaches us as an error anyway.
+_DASK_LOGS = ("distributed.client", "distributed.batched", "distributed.core")
 _SHARED_FILES = "Every worker must see the archive under the same absolute path."
 
 # On a worker: the latest tasks, by the digest of their pickles.
@@ -43,13 +46,23 @@ class ClusterPool(Pool):
         self._most = workers or sys.maxsize
         self._cores, self._counted = -1, -float("inf")
         self._running: dict[Future[Any], Any] = {}
+        if self._owned:
+            for name in _DASK_LOGS:
+                logging.getLogger(name).addFilter(self._without_traceback)
+
+    def _without_traceback(self, record: logging.LogRecord) -> bool:
+        return not record.exc_info
 
     def __exit__(self, *exception: object) -> None:
         for future in list(self._running):
             future.cancel()
-        if self._owned:
-            self._client.close()
-        super().__exit__(*exception)
+        try:
+            if self._owned:
+                self._client.close()
+        finally:
+            for name in _DASK_LOGS:
+                logging.getLogger(name).removeFilter(self._without_traceback)
+            super().__exit__(*exception)
 
     @property
     def workers(self) -> int:

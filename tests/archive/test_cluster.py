@@ -179,16 +179,16 @@ def test_a_collector_that_cannot_be_sent_is_explained(cluster, reference):
         allsteps.analyze(reference, Locked, scheduler=cluster.client)
 
 
-def test_losing_the_scheduler_is_an_error_and_no_hang(cluster, reference, tmp_path):
+def test_losing_the_scheduler_is_one_error_and_no_hang(cluster, reference, tmp_path):
     for worker in cluster.workers():
         worker.kill()
+    command = ("record", "dimerization", "-o", "runs", "--t-end=160", "--runs=60", "--seed=1")
     with ThreadPoolExecutor(1) as thread:
-        recording = thread.submit(record, "runs", scheduler=cluster.address)
-        while not (tmp_path / "runs" / "manifest.json").exists():
+        recording = thread.submit(cli, *command, "--scheduler", cluster.address)
+        while not ((tmp_path / "runs" / "manifest.json").exists() or recording.done()):
             time.sleep(0.01)
         cluster.processes[0].kill()
-        with pytest.raises(AllstepsError, match="cluster failed"):
-            recording.result()
+        assert_refused(recording.result(), "cluster failed")
     assert_same_steps(record("runs"), reference)
 
 
