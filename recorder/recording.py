@@ -3,15 +3,16 @@
 import math
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from queue import SimpleQueue
 
 from recorder.backlog import Backlog
+from recorder.continuation import check_continues, check_unmixed
 from recorder.simulators import choose_simulator
 from recorder.simulators.faults import RunError
 from recorder.simulators.philox import MAX_RUNS
@@ -19,12 +20,11 @@ from recorder.worker import Outcome, Worker
 from recorder.writing.shard_writer import ShardWriter
 from recorder.writing.store import Store, draft_in
 from schemas.archive.catalog import Catalog
-from schemas.archive.format import LAYOUTS, Cursors, Settings, row_bytes
-from schemas.errors import AllstepsError, listing, log, unknown
+from schemas.archive.format import LAYOUTS, MAX_SEED, Cursors, Settings, row_bytes
+from schemas.errors import AllstepsError, log, unknown
 from schemas.model.network import Network
 from schemas.model.resolved import ResolvedModel
-from schemas.model.serialization import model_differences
-from schemas.parallel import Pool, Progress
+from schemas.parallel import Pool, Progress, first_done
 
 DEFAULT_MAX_STEPS = 100_000_000
 _WIDEST_FULL_ROW = 1024
@@ -62,7 +62,7 @@ def check_t_end(t_end: float) -> None:
 
 
 def check_seed(seed: int | None) -> None:
-    if seed is not None and not 0 <= seed < 2**64:
+    if seed is not None and not 0 <= seed <= MAX_SEED:
         raise AllstepsError(f"`seed` must be from 0 to 2^64 - 1, not {seed}.")
 
 
@@ -103,30 +103,18 @@ def recording(
 
 def _settle_settings(experiment: Experiment, method: str, found: list[Catalog]) -> Settings:
     seed, layout = experiment.seed, experiment.layout
-    if mixed := next((catalog for catalog in found if catalog.settings.origins), None):
-        raise AllstepsError(
-            f"{mixed.path} holds runs that were merged, salvaged or imported, so it cannot be "
-            "continued. Record to another output with a new `seed`; `allsteps.pack` merges the two."
-        )
+    check_unmixed(found)
     if found:
         seed = found[0].settings.seed if seed is None else seed
         layout = layout or found[0].settings.layout
         method = found[0].settings.method if experiment.method == "auto" else method
+        method = choose_simulator(method, found[0].network)
     elif seed is None:
         seed = secrets.randbits(48)
         log.info(f"The seed is {seed}.")
     layout = layout or default_layout(experiment.model)
     settings = Settings(float(experiment.t_end), seed, method, layout, given=experiment.given)
-    for catalog in found:
-        unlike = [
-            *model_differences(catalog.model, experiment.model),
-            *catalog.settings.differences(settings, ["t_end", "seed", "method", "layout"]),
-        ]
-        if unlike:
-            raise AllstepsError(
-                f"{catalog.path} holds a recording that differs in {listing(unlike, 4)}. "
-                "Choose another output, or pass `overwrite=True` to replace it."
-            )
+    check_continues(found, experiment.model, settings)
     return settings
 
 
@@ -150,13 +138,13 @@ class Recording:
         pool: Pool,
         progress: Progress,
     ) -> None:
-        for note in experiment.model.notes:
-            if note.warning:
-                log.warning(note.text)
         self._base = base = max(found, key=lambda catalog: catalog.steps, default=None)
         if base:
-            # Names and notes may have changed; every shard must hold the very same model.
+            # Names, notes and last digits may differ; every shard must hold the very same model.
             network, settings = base.network, base.settings
+        for note in dict.fromkeys(experiment.model.notes + network.model.notes):
+            if note.warning:
+                log.warning(note.text)
         self._store, self._pool, self._progress = store, pool, progress
         self._final_writer = ShardWriter(network, settings)
         # What is packed afterwards is written compact first, so nothing is compressed twice.
@@ -191,14 +179,21 @@ class Recording:
         except RunError as error:
             store.manifest.failed_run, store.manifest.failure = error.run, str(error)
             store.save()
-            raise
-        except NoSpaceError:
+            raise RunError(f"{error}{self._left_behind()}", error.run) from None
+        except NoSpaceError as error:
             if fresh and self._projections == 1:
                 # Little is lost, and what was kept would bar the command with other settings.
                 store.discard()
-            raise
+            raise NoSpaceError(f"{error}{self._left_behind()}") from None
         store.manifest.settle(backlog.settled)
         store.save()
+
+    def _left_behind(self) -> str:
+        store = self._store
+        if not (size := store.folder_size):
+            return ""
+        remedy = "; delete that folder unless you mean to go on" if store.single else ""
+        return f" The steps so far take {_size(size)} in {store.folder}{remedy}."
 
     def finish(self) -> None:
         if self._store.single and self._begun:
@@ -210,21 +205,17 @@ class Recording:
     def _run_tasks(self) -> None:
         backlog, pool, on_progress = self._backlog, self._pool, self._progress("recording")
         running: dict[Future[Outcome], Cursors] = {}
-        finished: SimpleQueue[Future[Outcome]] = SimpleQueue()
         submit = pool.share(partial(_record_batch, self._worker, self._store.folder.absolute()))
 
         def hand_out() -> None:
             while (idle := pool.workers - len(running)) > 0 and (cursors := backlog.take(idle)):
-                future = submit(cursors, backlog.requested)
-                running[future] = cursors
-                future.add_done_callback(finished.put)
+                running[submit(cursors, backlog.requested)] = cursors
 
         # The runs whose latest steps are not yet in the archive.
         unsaved: set[int] = set()
         try:
             hand_out()
-            while running:
-                future = finished.get()
+            while future := first_done(running):
                 given, outcome = running.pop(future), future.result()
                 unsaved.update(outcome.unfinished.run.tolist())
                 backlog.give_back(given, outcome)
@@ -237,8 +228,9 @@ class Recording:
         finally:
             # On any interruption, keep what the workers have done, unless it would leave a gap.
             self._worker.stop.set()
-            for future in wait(running, _PARTING_SECONDS).done:
-                if unsaved.isdisjoint(running[future].run.tolist()):
+            deadline = time.monotonic() + _PARTING_SECONDS
+            while future := first_done(running, deadline - time.monotonic()):
+                if unsaved.isdisjoint(running.pop(future).run.tolist()):
                     with suppress(Exception):
                         self._keep(future.result())
             self._worker.stop.clear()
@@ -279,4 +271,4 @@ class Recording:
 
 
 def _size(size: float) -> str:
-    return f"{size / 1e9:,.2f} GB" if size >= 1e8 else f"{size / 1e6:.1f} MB"
+    return f"{size / 1e9:,.2f} GB" if size >= 1e8 else f"{max(size / 1e6, 0.1):.1f} MB"

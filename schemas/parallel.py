@@ -1,9 +1,11 @@
 """Where tasks run. Kernels release the interpreter's lock, so threads use every core."""
 
+import math
 import os
+import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -11,12 +13,30 @@ from schemas.errors import AllstepsError
 
 R = TypeVar("R")
 
+# On Windows, Ctrl-C is seen only between waits.
+_WAKE_SECONDS = 0.1
+
 # Given the name of a phase of work, the function to tell what fraction of it is done.
 Progress = Callable[[str], Callable[[float], None]]
 
 
 def no_progress(phase: str) -> Callable[[float], None]:
     return lambda fraction: None
+
+
+def first_done(futures: Collection[Future[R]], seconds: float = math.inf) -> Future[R] | None:
+    """Wait, in a way that Ctrl-C can end, for one of the futures. None if none ends in time."""
+    deadline = time.monotonic() + seconds
+    while not (done := [future for future in futures if future.done()]):
+        if not futures or time.monotonic() >= deadline:
+            return None
+        wait(futures, _WAKE_SECONDS, FIRST_COMPLETED)
+    return done[0]
+
+
+def result_of(future: Future[R]) -> R:
+    first_done([future])
+    return future.result()
 
 
 def _keep_freed_memory() -> None:
@@ -62,9 +82,9 @@ class Pool:
             for item in items:
                 waiting.append(submit(item))
                 if len(waiting) > 2 * self.workers:
-                    yield waiting.popleft().result()
+                    yield result_of(waiting.popleft())
             while waiting:
-                yield waiting.popleft().result()
+                yield result_of(waiting.popleft())
         finally:
             for future in waiting:
                 future.cancel()

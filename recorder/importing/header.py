@@ -22,7 +22,7 @@ _RUN = re.compile(
 )
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,eE+-]*")
 # How libRoadRunner, COPASI and Catalyst mark a species.
-_DECORATED = re.compile(r"\[\s*(.*?)\s*\]|(.*)(?:\.ParticleNumber|\(t\))", re.IGNORECASE)
+_DECORATED = re.compile(r"\[(.*)\]|(.*)(?:\.ParticleNumber|\(t\))", re.IGNORECASE)
 
 
 class Header(NamedTuple):
@@ -115,4 +115,4 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _undecorated(cell: str) -> str:
     match = _DECORATED.fullmatch(cell)
-    return (match[1] or match[2] or "") if match else cell
+    return (match[1] or match[2] or "").strip() if match else cell

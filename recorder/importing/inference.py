@@ -65,6 +65,8 @@ class ImportedSteps:
             if ending == CONTINUES:
                 values = fire(self._reaction[row + low : row + high], self._network.changes, values)
 
+    # A log may hold any time, and a product that overflows is refused like any other that is large.
+    @np.errstate(over="ignore")
     def infer(self, change_of: Ints, random: np.random.Generator) -> None:
         network, model = self._network, self._network.model
         last = network.propensities_at(np.array([run.last_state for run in self._runs]).T, 0.0)

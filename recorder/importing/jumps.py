@@ -37,7 +37,8 @@ class Jumps(NamedTuple):
     @property
     def digest(self) -> bytes:
         """Of what happened, however the file spelled it."""
-        times = self.time.astype("<f4")
+        with np.errstate(over="ignore"):
+            times = self.time.astype("<f4")
         return hashlib.sha256(times.tobytes() + self.change.astype("<i4").tobytes()).digest()
 
 
@@ -98,8 +99,8 @@ class JumpFinder:
     def _run(self, table: Table, low: int, high: int, moved: Bools, change: Array) -> Jumps:
         time, jumped = table.time[low:high], moved[low:high].copy()
         # A state is harmlessly repeated at the start, at the end, and beside a jump at one time.
-        alone = np.zeros(len(time), bool)
-        alone[:-1] = (np.diff(time, prepend=0) > 0)[:-1] & (time[1:] > time[:-1]) & ~jumped[:-1]
+        alone, later = np.zeros(len(time), bool), time > np.append(0, time[:-1])
+        alone[:-1] = later[:-1] & later[1:] & ~jumped[:-1]
         if self.idles:
             jumped |= alone
         elif len(repeats := np.flatnonzero(alone)):

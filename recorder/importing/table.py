@@ -14,6 +14,7 @@ import pandas as pd
 
 from recorder.importing.header import SPACES, Header, HeaderFinder
 from recorder.readers.source import plain_text
+from schemas.archive.filesystem import with_retries
 from schemas.arrays import Floats, Ints
 from schemas.errors import AllstepsError
 from schemas.model.resolved import MAX_COUNT
@@ -70,7 +71,7 @@ def read_table(path: Path, finder: HeaderFinder) -> Table:
 
 def _read_text(path: Path) -> str:
     try:
-        data = path.read_bytes()
+        data = with_retries(path.read_bytes)
         data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
@@ -78,7 +79,15 @@ def _read_text(path: Path) -> str:
     for signature, kind in _NOT_TEXT.items():
         if data.startswith(signature):
             raise AllstepsError(f"{path} is {kind}. Save the log as CSV.")
-    return plain_text(data)
+    text = plain_text(data).rstrip("\0")
+    # pandas would end a number there, and read on.
+    if (place := text.find("\0")) >= 0:
+        row = text.count("\n", 0, place) + 1
+        raise AllstepsError(
+            f"{path}, row {row}: there is a zero byte, so the file is corrupt or is no text. "
+            "Write the log again, as CSV."
+        )
+    return text
 
 
 def _read_cells(text: str, header: Header, path: Path) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import os
 import platform
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -16,6 +15,7 @@ import h5py
 import numba
 import numpy as np
 
+from recorder.writing.durable import sync
 from recorder.writing.sink import Chunk, Sink
 from schemas.archive.catalog import StepSource, read_steps
 from schemas.archive.chunks import Filters, encode
@@ -113,7 +113,7 @@ class ShardWriter:
                     for rows in self._write_steps(file, sink, source, workers):
                         on_rows(rows)
                 sink.drain()
-                os.fsync(stream.fileno())
+                sync(stream.fileno())
         except BaseException:
             with suppress(OSError):
                 path.unlink()

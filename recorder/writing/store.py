@@ -5,26 +5,28 @@ renamed, and only then entered in the manifest, which is itself replaced whole. 
 archive grows in a folder beside it, which is packed and then removed.
 """
 
-import os
 import shutil
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
+from recorder.writing.durable import rename, sync_path
+from recorder.writing.lock import LOCK_FILES, WriterLock
 from recorder.writing.shard_writer import ShardWriter
 from schemas.archive.catalog import Catalog, StepSource
+from schemas.archive.filesystem import files_in, is_folder, status, with_retries
 from schemas.archive.manifest import MANIFEST, SHARDS, Manifest, parts_folder
 from schemas.archive.shard import NotAnArchiveError
-from schemas.errors import AllstepsError
+from schemas.errors import AllstepsError, log
+from schemas.parallel import result_of
 
-_LOCK = ".lock"
 _DRAFTS = "*.draft"
+# What NFS, macOS and Windows leave in a folder by themselves.
+_LITTER = (".nfs*", ".DS_Store", "._*", "Thumbs.db", "desktop.ini")
 
 
 class Store:
@@ -33,6 +35,7 @@ class Store:
         self.single = path.suffix.lower() == ".h5"
         self.folder = parts_folder(path) if self.single else path
         self.manifest = Manifest("full")
+        self._lock = WriterLock(self.folder, path)
 
     @contextmanager
     def locked(self, overwrite: bool) -> Iterator[None]:
@@ -42,59 +45,76 @@ class Store:
         """
         try:
             self._check_is_ours(overwrite)
-            created = not self.folder.exists()
+            created = not status(self.folder)
             self.folder.mkdir(parents=True, exist_ok=True)
-            with FileLock(self.folder / _LOCK, timeout=0):
+            with self._lock:
                 try:
                     self._delete(_DRAFTS)
                     yield
                 finally:
-                    self._delete(_DRAFTS)
-                    if (created or self.single) and not any(self.folder.glob(SHARDS)):
-                        self._remove_folder()
-        except Timeout:
-            raise AllstepsError(
-                f"Another process is writing {self.path}. Wait for it, or choose another output."
-            ) from None
+                    self._tidy_up(created or self.single)
         except OSError as error:
+            hint = " Another program may have it open." * isinstance(error, PermissionError)
             raise AllstepsError(
-                f"Cannot write {self.path}: {error.strerror or error}. Once that is put right, "
-                "repeat the command: what was saved is intact."
+                f"Cannot write {self.path}: {error.strerror or error}.{hint} Once that is put "
+                "right, repeat the command: what was saved is intact."
             ) from error
 
+    def _tidy_up(self, remove_if_empty: bool) -> None:
+        # No failure here may hide the error that ended the work.
+        with suppress(OSError):
+            if self._lock.lost:
+                return
+            self._delete(_DRAFTS)
+            if remove_if_empty and not self._shards():
+                self._delete(MANIFEST)
+                self._lock.remove_folder = True
+
+    def _shards(self) -> list[Path]:
+        return files_in(self.folder, SHARDS)
+
+    @property
+    def folder_size(self) -> int:
+        """The bytes in the folder's shards."""
+        return sum(found.st_size for found in map(status, self._shards()) if found)
+
+    @property
+    def _has_file(self) -> bool:
+        found = status(self.path) if self.single else None
+        return found is not None and found.st_size > 0
+
     def _check_is_ours(self, overwrite: bool) -> None:
-        if self.folder.is_dir():
-            ours = (MANIFEST, SHARDS, _DRAFTS, _LOCK)
-            others = [p for p in self.folder.iterdir() if not any(map(p.match, ours))]
-            if others and not any(self.folder.glob(SHARDS)) and not Manifest.read(self.folder):
+        if is_folder(self.folder):
+            ours = (MANIFEST, SHARDS, _DRAFTS, LOCK_FILES, *_LITTER)
+            others = [p for p in files_in(self.folder) if not any(map(p.match, ours))]
+            if others and not self._shards() and not Manifest.read(self.folder):
                 raise AllstepsError(
                     f"The folder {self.folder} holds other files, such as {others[0].name}. "
                     "Choose a new or empty folder."
                 )
-            if not overwrite or not any(self.folder.glob(SHARDS)):
+            if not overwrite or not self._shards():
                 # Raises if it is another program's, or damaged.
                 Manifest.read(self.folder)
-        elif self.folder.exists():
+        elif status(self.folder):
             raise AllstepsError(
                 f"{self.folder} is a file, and the archive needs that name for a folder. Choose "
                 "another name; one that ends in .h5 gives a single file."
             )
-        if self.single and self.path.is_dir():
+        if self.single and is_folder(self.path):
             raise AllstepsError(f"{self.path} is a folder. Choose another name for the file.")
 
     def _has_shards(self) -> bool:
         manifest = Manifest.read(self.folder)
-        return bool(manifest.shards) if manifest else any(self.folder.glob(SHARDS))
+        return bool(manifest.shards if manifest else self._shards())
 
     @property
     def occupied(self) -> bool:
-        file = self.single and self.path.exists() and self.path.stat().st_size > 0
-        return file or self._has_shards()
+        return self._has_file or self._has_shards()
 
     def existing(self) -> list[Catalog]:
         """What is here already: the finished file, the folder, or both, in that order."""
         found = []
-        if self.single and self.path.exists() and self.path.stat().st_size:
+        if self._has_file:
             try:
                 found.append(Catalog.open(self.path))
             except NotAnArchiveError:
@@ -130,7 +150,7 @@ class Store:
         try:
             draft.hardlink_to(path.resolve())
         except OSError:
-            _sync(shutil.copyfile(path, draft))
+            sync_path(shutil.copyfile(path, draft))
         return draft
 
     def draft(self) -> Path:
@@ -139,7 +159,7 @@ class Store:
     def commit(self, draft: Path, runs: list[int], settled: int | None = None) -> None:
         """Make a synced file a shard, holding steps of the first to the last of `runs`."""
         name = next(n for n in _names(len(self.manifest.shards)) if n not in self.manifest.shards)
-        _rename(draft, self.folder / name)
+        self._rename(draft, self.folder / name)
         self.manifest.shards[name] = runs
         # Only now, so that no interruption can leave runs counted whose shard is not listed.
         if settled is not None:
@@ -150,23 +170,22 @@ class Store:
         """Make synced files, each with its first and last run, the whole archive in one step."""
         if self.single:
             return self.publish(drafts[0][0])
-        old, runs = set(self.folder.glob(SHARDS)), drafts[-1][1][1] + 1
+        old, runs = set(self._shards()), drafts[-1][1][1] + 1
         if not old:
             self.save()
         self.manifest = Manifest(layout, runs, runs)
         free = (name for name in _names(0) if self.folder / name not in old)
         for (draft, held), name in zip(drafts, free, strict=False):
-            _rename(draft, self.folder / name)
+            self._rename(draft, self.folder / name)
             self.manifest.shards[name] = held
         self.save()
-        for path in old:
-            path.unlink()
+        self._remove(old)
 
     def save(self) -> None:
         draft = self.draft()
         draft.write_text(self.manifest.to_json(), encoding="ascii")
-        _sync(draft)
-        _rename(draft, self.folder / MANIFEST)
+        sync_path(draft)
+        self._rename(draft, self.folder / MANIFEST)
 
     def pack(self, writer: ShardWriter, workers: int, on_progress: Callable[[float], None]) -> None:
         """Write the single file from the folder's shards, and remove them."""
@@ -204,37 +223,46 @@ class Store:
 
         with ThreadPoolExecutor(1) as thread:
             try:
-                thread.submit(writer.write, draft, source, runs, None, workers, advance).result()
+                result_of(thread.submit(writer.write, draft, source, runs, None, workers, advance))
             finally:
                 stop.set()
         return draft
 
     def publish(self, draft: Path) -> None:
         """Make a synced file the whole single-file archive."""
-        _rename(draft, self.path)
+        self._rename(draft, self.path)
         self.empty_folder()
 
     def discard(self) -> None:
         self.empty_folder()
         if self.single:
-            self.path.unlink(missing_ok=True)
+            with_retries(lambda: self.path.unlink(missing_ok=True))
 
     def empty_folder(self) -> None:
         # The shards are disowned in one step, so that dying now leaves nothing that looks damaged.
-        if any(self.folder.glob(SHARDS)) or (self.folder / MANIFEST).exists():
+        if self._shards() or status(self.folder / MANIFEST):
             self.manifest = Manifest(self.manifest.layout)
             self.save()
             self._delete(SHARDS)
 
-    def _remove_folder(self) -> None:
-        with suppress(OSError):
-            self._delete(MANIFEST)
-            self._delete(_LOCK)
-            self.folder.rmdir()
+    def _rename(self, draft: Path, path: Path) -> None:
+        self._lock.confirm()
+        rename(draft, path)
 
     def _delete(self, pattern: str) -> None:
-        for path in self.folder.glob(pattern):
-            path.unlink(missing_ok=True)
+        self._remove(files_in(self.folder, pattern))
+
+    def _remove(self, paths: Collection[Path]) -> None:
+        """Delete files that are no part of the archive, and so do no harm if they must stay."""
+
+        def unlink_all() -> None:
+            for path in paths:
+                path.unlink(missing_ok=True)
+
+        try:
+            with_retries(unlink_all)
+        except OSError as error:
+            log.warning(f"Cannot delete {error.filename}, which is not needed: {error.strerror}.")
 
 
 def draft_in(folder: Path) -> Path:
@@ -243,17 +271,3 @@ def draft_in(folder: Path) -> Path:
 
 def _names(first: int) -> Iterator[str]:
     return (f"shard-{number:06d}.h5" for number in count(first))
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def _rename(draft: Path, path: Path) -> None:
-    draft.replace(path)
-    if os.name == "posix":
-        _sync(path.parent)

@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
+from schemas.archive.filesystem import files_in, is_folder, status, unreadable
 from schemas.archive.format import CONTINUES, END, Segments, reaction_type
 from schemas.archive.manifest import MANIFEST, SHARDS, Manifest, parts_folder
 from schemas.archive.shard import NotAnArchiveError, Shard, damage, run_range
@@ -20,6 +21,8 @@ from schemas.arrays import Array, Bools, Floats, Ints
 from schemas.errors import AllstepsError, DamageError
 from schemas.model.network import Network
 
+# Libraries and processors differ in the last digits of a rate law.
+TOLERANCE = 1e-9
 _OPEN_ATTEMPTS = 4
 _READ_ROWS = 3 << 17
 _READ_VALUES = 1 << 20
@@ -69,6 +72,8 @@ class Catalog:
         self.requested = manifest.runs if manifest else max(s.requested for s in shards)
         self.network = Network(first.model())
         self.model = self.network.model
+        for shard in shards:
+            shard.check_columns(self.model)
 
     @staticmethod
     def open(path: Path) -> Catalog:
@@ -80,7 +85,7 @@ class Catalog:
             except AllstepsError as error:
                 failure = error
             except OSError as error:
-                failure = AllstepsError(f"Cannot read {path}: {error.strerror}.")
+                failure = unreadable(path, error)
             # A recorder that packs its shards meanwhile makes them look lost.
             if _stamp(path) == before:
                 break
@@ -88,7 +93,7 @@ class Catalog:
 
     @staticmethod
     def _open(path: Path) -> Catalog:
-        if path.is_dir():
+        if is_folder(path):
             manifest = Manifest.read(path)
             catalog = Catalog(path, _folder_shards(path, manifest), manifest)
         else:
@@ -108,6 +113,10 @@ class Catalog:
                 "one shard, open its folder. If shards are lost, keep the intact runs with "
                 "`allsteps.pack` and `salvage=True`."
             )
+        ends = np.flatnonzero(self.table.ending == END)
+        if len(wrong := ends[self.table.end_time[ends] != self.settings.t_end][:1]):
+            cause = "the run does not end at the end time"
+            raise damage(self.shards_of(wrong)[0].path, self.table.run[wrong], cause)
 
     @property
     def follows(self) -> Bools:
@@ -210,12 +219,18 @@ class Catalog:
     def _check_segments(self, steps: Steps, low: int) -> None:
         """What is cheap to see of an edit that renewed the checksums, from segment `low` on."""
         table = steps.segments
-        starts = (table.time == 0) & (table.values == self.network.initial).all(axis=1)
+        initial, species = self.network.initial, len(self.model.species)
+        starts = (table.time == 0) & (table.values[:, :species] == initial[:species]).all(axis=1)
         with np.errstate(all="ignore"):
+            # Merged runs may come from machines that round a parameter differently.
+            variables = table.values[:, species:]
+            starts &= np.isclose(
+                variables, initial[species:], rtol=TOLERANCE, atol=0, equal_nan=True
+            ).all(axis=1)
             gap = np.abs(table.time + np.add.reduceat(steps.dwell, table.start) - table.end_time)
         for cause, fits in (
             ("the run does not begin in the initial state", starts | (table.step > 0)),
-            ("the stays do not add up to the time", gap <= 1e-9 * table.end_time),
+            ("the stays do not add up to the time", gap <= TOLERANCE * table.end_time),
         ):
             if len(wrong := np.flatnonzero(~fits)[:1]):
                 raise damage(self.shards_of(low + wrong)[0].path, table.run[wrong], cause)
@@ -229,9 +244,9 @@ def recording_of(shard: Shard) -> tuple[object, ...]:
 
 def locate(path: Path) -> Path:
     """The archive's file or folder. Until a single file is packed, that is its folder of parts."""
-    if path.exists():
+    if status(path):
         return path
-    if parts_folder(path).is_dir():
+    if is_folder(parts_folder(path)):
         return parts_folder(path)
     raise AllstepsError(f"No such archive: {path}. Make one with `allsteps.record`.")
 
@@ -241,8 +256,8 @@ def _stamp(path: Path) -> list[tuple[int, int] | None]:
     stamps: list[tuple[int, int] | None] = []
     for file in (path, path / MANIFEST, parts_folder(path) / MANIFEST):
         try:
-            status = file.stat()
-            stamps.append((status.st_ino, status.st_mtime_ns) if file.is_file() else None)
+            found = file.stat()
+            stamps.append((found.st_ino, found.st_mtime_ns) if file.is_file() else None)
         except OSError:
             stamps.append(None)
     return stamps
@@ -250,7 +265,7 @@ def _stamp(path: Path) -> list[tuple[int, int] | None]:
 
 def _folder_shards(folder: Path, manifest: Manifest | None) -> list[Shard]:
     if manifest is None:
-        listed = {path.name: range(0) for path in sorted(folder.glob(SHARDS))}
+        listed = {path.name: range(0) for path in files_in(folder, SHARDS)}
         if not listed:
             raise NotAnArchiveError(f"{folder} is not an archive: it holds no shards.")
     else:

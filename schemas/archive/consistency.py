@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from schemas.archive.catalog import Catalog
+from schemas.archive.catalog import TOLERANCE, Catalog
 from schemas.archive.format import CONTINUES, END, EVENT, FULL_COLUMNS, Segments
 from schemas.archive.shard import Shard, damage
 from schemas.archive.steps import Steps, fire
 from schemas.arrays import Array, Bools, Floats, Ints
 
-# Libraries and processors differ in the last digits of a rate law.
-_TOLERANCE = 1e-9
 _VALUES_AT_ONCE = 1 << 21
 # Past this many counts and propensities, only a share of the steps have theirs worked out.
 _WIDEST_REPLAYED = 1024
@@ -44,7 +42,7 @@ def check_runs(catalog: Catalog) -> Iterator[int]:
 
 
 def _close(a: Array, b: Array | float) -> Bools:
-    return np.asarray(np.isclose(a, b, rtol=_TOLERANCE, atol=1e-300, equal_nan=True))
+    return np.asarray(np.isclose(a, b, rtol=TOLERANCE, atol=1e-300, equal_nan=True))
 
 
 def _same(a: Array, b: Array) -> Bools:
@@ -102,7 +100,7 @@ def _firing_faults(steps: Steps) -> Iterator[_Finding]:
             stays = table.take(steps.segment_of(part[ends]))
             # Such a dwell is the difference of two times, and as coarse as they are.
             least = np.maximum(steps.dwell[part[ends]] - 4 * np.spacing(stays.end_time), 0)
-            most = np.exp(-rates[:, ends].sum(axis=0) * least) * (1 + _TOLERANCE)
+            most = np.exp(-rates[:, ends].sum(axis=0) * least) * (1 + TOLERANCE)
             fits = (stays.uniform > 0) & (stays.uniform <= most)
             yield "a stay is longer than its draw allows", part[ends[~fits]]
 
@@ -136,6 +134,8 @@ def _compare(shard: Shard, dataset: Any, row: int, replayed: Floats | Ints) -> N
     except OSError as error:
         runs = shard.runs_in(name, row, high)
         raise damage(shard.path, runs, f"in {name}, a checksum is wrong") from error
+    if stored.shape != replayed.shape:
+        raise damage(shard.path, shard.runs, f"{name} has not the shape that the model gives it")
     if np.array_equal(stored, replayed):
         return
     same = _close(stored, replayed) if replayed.dtype.kind == "f" else _same(stored, replayed)

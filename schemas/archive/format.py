@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from schemas.arrays import Floats, Ints
+from schemas.documents import checked, impossible, integer, member
 from schemas.model.resolved import ResolvedModel
 
 FORMAT = "allsteps"
@@ -24,6 +26,15 @@ MAX_SEGMENT_STEPS = 1 << 16
 LAYOUTS = ("full", "compact")
 COMPACT_COLUMNS = ("reaction", "dwell")
 FULL_COLUMNS = (*COMPACT_COLUMNS, "time", "state", "propensity", "uniform")
+
+MAX_SEED = 2**64 - 1
+_GIVEN: dict[str, Any] = {
+    "model": str | None,
+    "set": dict,
+    "units": str,
+    "system_size": int | float | None,
+    "cautions": list,
+}
 
 
 def reaction_type(model: ResolvedModel) -> np.dtype[np.signedinteger]:
@@ -69,13 +80,47 @@ class Settings:
 
     @staticmethod
     def from_json(text: str | bytes) -> Settings:
+        """Raises ValueError unless the text follows the schema."""
         fields = json.loads(text)
-        return Settings(**fields | {"origins": tuple(Origin(*o) for o in fields["origins"])})
+        t_end, seed = member(fields, "t_end", int | float), member(fields, "seed", int | None)
+        origins = tuple(map(_read_origin, member(fields, "origins", list)))
+        if not 0 < t_end < math.inf:
+            raise impossible(t_end, "'t_end'")
+        if seed is not None or not origins:
+            integer(seed, "'seed'", 0, MAX_SEED)
+        method, given = member(fields, "method", str), _read_given(member(fields, "given", dict))
+        return Settings(float(t_end), seed, method, read_layout(fields), origins, given)
 
     def differences(self, other: Settings, names: Sequence[str]) -> Iterator[str]:
         for name in names:
             if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
                 yield f"`{name}` ({ours}, not {theirs})"
+
+
+def read_layout(fields: Any) -> str:
+    if (layout := member(fields, "layout", str)) not in LAYOUTS:
+        raise impossible(layout, "'layout'")
+    return str(layout)
+
+
+def _read_origin(entry: Any) -> Origin:
+    source, first, runs = checked(entry, list, "an origin")
+    if not isinstance(source, str):
+        integer(source, "an origin's seed", 0, MAX_SEED)
+    return Origin(source, integer(first, "an origin's first run"), integer(runs, "its runs", 1))
+
+
+def _read_given(given: dict[str, Any]) -> dict[str, object]:
+    """Later releases may add keys."""
+    for key in given.keys() & _GIVEN.keys():
+        member(given, key, _GIVEN[key])
+    for value in given.get("set", {}).values():
+        checked(value, int | float, "a value in 'set'")
+    for caution in given.get("cautions", ()):
+        checked(caution, str, "a caution")
+    # Python reads NaN and Infinity, which are no JSON and could not be written again.
+    json.dumps(given, allow_nan=False)
+    return given
 
 
 class Segments(NamedTuple):

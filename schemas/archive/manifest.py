@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from schemas.archive.format import FORMAT, FORMAT_VERSION
+from schemas.archive.filesystem import files_in, unreadable, with_retries
+from schemas.archive.format import FORMAT, FORMAT_VERSION, read_layout
 from schemas.archive.shard import NotAnArchiveError, check_version
-from schemas.errors import AllstepsError, DamageError
+from schemas.documents import checked, impossible, integer, member
+from schemas.errors import DamageError
 
 MANIFEST = "manifest.json"
 SHARDS = "shard-*.h5"
+# No path, by the rules of any system.
+_FILE_NAME = re.compile(r"\w[\w. -]{0,254}")
 
 
 @dataclass
@@ -46,26 +51,39 @@ class Manifest:
     def read(folder: Path) -> Manifest | None:
         path = folder / MANIFEST
         try:
-            fields = json.loads(path.read_bytes())
+            fields = json.loads(with_retries(path.read_bytes))
         except FileNotFoundError:
             return None
         except OSError as error:
-            raise AllstepsError(f"Cannot read {path}: {error.strerror}.") from None
-        except ValueError:
+            raise unreadable(path, error) from None
+        except (ValueError, RecursionError):
             fields = {}
         if not isinstance(fields, dict) or fields.get("format") != FORMAT:
-            if not any(folder.glob(SHARDS)):
+            if not files_in(folder, SHARDS):
                 raise NotAnArchiveError(f"{folder} is not an archive: {MANIFEST} is not ours.")
             fields = {}
-        if isinstance(version := fields.get("format_version"), int):
-            check_version(version, path)
-        if fields.pop("sha256", None) != _digest(fields):
-            raise DamageError(f"{path} is damaged. Delete it: the shards describe themselves.")
-        del fields["format"], fields["format_version"]
-        manifest = Manifest(**fields)
-        if any(Path(name).name != name for name in manifest.shards):
-            raise DamageError(f"{path} lists files outside its folder. Delete it.")
-        return manifest
+        try:
+            check_version(member(fields, "format_version", int), path)
+            if fields.pop("sha256", None) != _digest(fields):
+                raise ValueError("its checksum is wrong")
+            return _from_fields(fields)
+        except (ValueError, RecursionError) as error:
+            raise DamageError(
+                f"{path} is damaged: {error}. Delete it: the shards describe themselves."
+            ) from None
+
+
+def _from_fields(fields: dict[str, Any]) -> Manifest:
+    runs = integer(member(fields, "runs", int), "'runs'")
+    settled = integer(member(fields, "settled", int), "'settled'", 0, runs)
+    failed_run, failure = member(fields, "failed_run", int | None), member(fields, "failure", str)
+    for name, held in (shards := member(fields, "shards", dict)).items():
+        if not _FILE_NAME.fullmatch(name):
+            raise impossible(name, "the name of a file in its folder")
+        first, last = checked(held, list, "a shard's runs")
+        # The number of runs in a range must be an int64 too.
+        integer(last, "a shard's last run", integer(first, "a shard's first run"), 1 << 62)
+    return Manifest(read_layout(fields), runs, settled, failed_run, failure, shards)
 
 
 def parts_folder(path: Path) -> Path:

@@ -9,7 +9,7 @@ from schemas.archive.catalog import Catalog
 from schemas.archive.format import Origin
 from schemas.arrays import Ints
 from schemas.errors import AllstepsError
-from schemas.model.serialization import model_differences
+from schemas.model.comparison import model_differences
 
 
 def differences(a: Catalog, b: Catalog) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from schemas.archive.catalog import Catalog, locate, recording_of
 from schemas.archive.consistency import check_runs
+from schemas.archive.filesystem import files_in, is_folder, unreadable
 from schemas.archive.manifest import SHARDS, Manifest
 from schemas.archive.shard import NotAnArchiveError, Shard, ShardDamageError
 from schemas.arrays import Ints
@@ -17,8 +18,14 @@ _STEPS_AT_ONCE = 1 << 19
 
 
 def salvage(path: Path) -> Catalog:
-    """The intact runs, under their own numbers, among those that analysis would have used."""
-    catalog = _readable_part(locate(path))
+    """The intact runs, under their own numbers, among those that analysis would have used.
+
+    Only damage leaves a run out. What the system will not read stops the salvage.
+    """
+    try:
+        catalog = _readable_part(locate(path))
+    except OSError as error:
+        raise unreadable(path, error) from error
     table = catalog.table
     # A shard may be there twice, under two names.
     again = np.append(False, (np.diff(table.run) == 0) & (np.diff(table.step) == 0))
@@ -39,10 +46,10 @@ def _only(catalog: Catalog, runs: Ints) -> Catalog:
 
 def _readable_part(path: Path) -> Catalog:
     manifest, files = None, [path]
-    if path.is_dir():
+    if is_folder(path):
         with suppress(DamageError):
             manifest = Manifest.read(path)
-        files = [path / name for name in manifest.shards] if manifest else sorted(path.glob(SHARDS))
+        files = [path / name for name in manifest.shards] if manifest else files_in(path, SHARDS)
     shards = []
     for file in files:
         with suppress(DamageError, NotAnArchiveError, FileNotFoundError):

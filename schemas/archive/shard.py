@@ -3,10 +3,9 @@
 import hashlib
 import json
 import math
-import os
 import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +13,11 @@ import h5py
 import numpy as np
 
 from schemas.archive.chunks import Filters, decode
+from schemas.archive.filesystem import unreadable
 from schemas.archive.format import EVENT, FORMAT, FORMAT_VERSION, Cursors, Segments, Settings
+from schemas.archive.stream import Identity, ShardStream
 from schemas.arrays import Array, Floats, Ints
+from schemas.documents import checked, integer, member
 from schemas.errors import AllstepsError, DamageError, log
 from schemas.model.resolved import ResolvedModel
 from schemas.model.serialization import model_from_json
@@ -60,14 +62,17 @@ class Shard:
         # The working folder may change, and is another on a cluster's workers.
         self._place = path.absolute()
         self.runs: Sequence[int] | Ints = runs
-        self._identity = _identity(path.stat())
-        self.size = self._identity[0]
+        self._identity: Identity | None = None
+        with self._stream() as stream:
+            self._identity, self.size = stream.identity, stream.identity.size
         with self.open() as file:
             self.version = _check_format(file, path)
             self.settings = Settings.from_json(file.attrs["settings"])
-            self.software: dict[str, str] = json.loads(file.attrs["software"])
+            self.software = _read_software(file.attrs["software"])
             self.model_digest = bytes(file.attrs["model_sha256"])
-            self.requested = int(file.attrs["runs"])
+            self.requested = integer(int(file.attrs["runs"]), "the number of runs", 1)
+            if sum(origin.runs for origin in self.settings.origins) not in (0, self.requested):
+                raise ValueError("its origins do not add up to its runs")
             self._datasets = {
                 name: _locate(file[name])
                 for name in (
@@ -85,7 +90,7 @@ class Shard:
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        """The file in h5py. Whatever goes wrong inside is reported as damage."""
+        """The file in h5py. Whatever goes wrong inside is damage, unless the system failed."""
         # Through a file object, HDF5 takes no lock and shares no state with the user's own h5py.
         with self._stream() as stream:
             if stream.read(8) != _HDF5_SIGNATURE and not len(self.runs):
@@ -93,25 +98,33 @@ class Shard:
                     f"{self.path} is not an archive: it is no HDF5 file, or its start is damaged. "
                     "An archive is what `allsteps.record` writes."
                 )
-            with h5py.File(_Endless(stream) if self._any_length else stream, "r") as file:
+            with h5py.File(stream, "r") as file:
                 yield file
 
     @contextmanager
-    def _stream(self) -> Iterator[Any]:
-        replaced = ReplacedError(f"{self.path} was replaced while it was being read. Try again.")
+    def _stream(self) -> Iterator[ShardStream]:
+        stream = None
         try:
-            with self._place.open("rb", buffering=0) as stream:
-                if _identity(os.fstat(stream.fileno())) != self._identity:
-                    raise replaced
+            with closing(stream := ShardStream(self._place, self._identity, self._any_length)):
                 yield stream
-        except FileNotFoundError:
-            raise replaced from None
-        except PermissionError as error:
-            raise AllstepsError(f"Cannot read {self.path}: {error.strerror}.") from None
-        except _MALFORMED as error:
+                if stream.failure:
+                    raise stream.failure
+        except Exception as error:
             # HDF5 crashes at exit if h5py's frames still hold the stream then.
             traceback.clear_frames(error.__traceback__)
-            raise damage(self.path, self.runs, str(error)) from error
+            # Whatever was concluded from a read that failed is void.
+            cause = (stream and stream.failure) or error
+            if isinstance(cause, FileNotFoundError):
+                if self._identity is None:
+                    raise
+                replaced = f"{self.path} was replaced while it was being read. Try again."
+                raise ReplacedError(replaced) from None
+            # HDF5's own complaints have no number.
+            if isinstance(cause, OSError) and cause.errno:
+                raise unreadable(self.path, cause) from error
+            if isinstance(error, _MALFORMED):
+                raise damage(self.path, self.runs, str(error)) from error
+            raise
 
     def model_text(self) -> bytes:
         """The model as JSON."""
@@ -136,7 +149,14 @@ class Shard:
         try:
             return model_from_json(text, source)
         except _MALFORMED as error:
-            raise damage(self.path, self.runs, f"its model is malformed: {error!r}") from error
+            raise damage(self.path, self.runs, f"in its model, {error}") from error
+
+    def check_columns(self, model: ResolvedModel) -> None:
+        """Kernels take the width of a state from the model, unchecked."""
+        widths = {"segments/state": len(model.species), "segments/variables": len(model.variables)}
+        shapes = {name: (len(self.segments.run), width) for name, width in widths.items()}
+        if not model.reactions or any(self._datasets[n].shape != shapes[n] for n in shapes):
+            raise damage(self.path, self.runs, "its steps are not those of its model")
 
     def cursors(self) -> Cursors:
         """The runs that were unfinished when the shard was written."""
@@ -169,7 +189,7 @@ class Shard:
                     raise damage(self.path, runs, f"in /{name}, {error}") from error
                 out[start - low : stop - low] = values[start - first : stop - first]
 
-    def _chunk(self, stream: Any, name: str, first: int) -> Array:
+    def _chunk(self, stream: ShardStream, name: str, first: int) -> Array:
         _, chunk, dtype, filters, places = self._datasets[name]
         offset, size = places[first]
         stored = np.empty(size, np.uint8)
@@ -189,21 +209,6 @@ class Shard:
         return np.unique(table.run[(table.start < high) & (table.stop > low)])
 
 
-class _Endless:
-    """A file that claims any length, since HDF5 opens none that is shorter than it was."""
-
-    def __init__(self, stream: Any) -> None:
-        self._stream, self._at_end = stream, False
-        self.read, self.readinto = stream.read, stream.readinto
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> None:
-        self._at_end = whence == os.SEEK_END
-        self._stream.seek(offset, whence)
-
-    def tell(self) -> int:
-        return 1 << 62 if self._at_end else int(self._stream.tell())
-
-
 def run_range(first: int, last: int) -> str:
     return f"run {first}" if first == last else f"runs {first} to {last}"
 
@@ -219,7 +224,7 @@ def damage(path: Path, runs: Sequence[int] | Ints, cause: str) -> ShardDamageErr
 
 
 def check_version(version: int, path: Path) -> None:
-    if version > FORMAT_VERSION:
+    if integer(version, "the format's version", 1) > FORMAT_VERSION:
         raise AllstepsError(
             f"{path} has format version {version}, and this allsteps reads up to "
             f"{FORMAT_VERSION}. Upgrade allsteps to a newer release."
@@ -235,6 +240,11 @@ def _check_format(file: Any, path: Path) -> int:
         )
     check_version(version := int(file.attrs["format_version"]), path)
     return version
+
+
+def _read_software(text: bytes) -> dict[str, str]:
+    member(versions := json.loads(text), "allsteps", str)
+    return {name: checked(version, str, "a version") for name, version in versions.items()}
 
 
 def _check_table(table: Segments, rows: int) -> None:
@@ -253,7 +263,3 @@ def _locate(dataset: Any) -> _Dataset:
         dataset.id.chunk_iter(lambda c: places.update({c.chunk_offset[0]: (c.byte_offset, c.size)}))
     filters = Filters(dataset.shuffle, dataset.compression == "gzip")
     return _Dataset(dataset.shape, dataset.chunks, dataset.dtype, filters, places)
-
-
-def _identity(status: os.stat_result) -> tuple[int, int]:
-    return status.st_size, status.st_mtime_ns

@@ -1,13 +1,15 @@
 """The JSON form of a model, as `model.schema.json` specifies it."""
 
 import json
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
 from schemas.bulk import in_bulk
-from schemas.expressions.trees import Expr, from_table, json_number, to_table
+from schemas.documents import checked, impossible, integer, member
+from schemas.errors import AllstepsError
+from schemas.expressions.trees import OPERATIONS, Expr, from_table, json_number, to_table, uses_time
 from schemas.model.resolved import (
+    MAX_COUNT,
     Event,
     Note,
     Parameter,
@@ -15,6 +17,7 @@ from schemas.model.resolved import (
     Reaction,
     ResolvedModel,
     Species,
+    evaluation_order,
 )
 
 
@@ -81,66 +84,114 @@ def model_to_json(model: ResolvedModel) -> bytes:
 @lru_cache(maxsize=1)
 @in_bulk()
 def model_from_json(text: bytes, source: str = "") -> ResolvedModel:
+    """Raises ValueError unless the text follows the schema, and all that it refers to is there."""
     document = json.loads(text)
-    nodes = from_table(document["expressions"])
+    nodes = _read_expressions(member(document, "expressions", list))
 
-    def optional(row: int | None) -> Expr | None:
-        return None if row is None else nodes[row]
+    def node(row: Any) -> Expr:
+        return nodes[integer(row, "the row of a formula", 0, len(nodes) - 1)]
 
-    def event(e: dict[str, Any]) -> Event:
+    def formula(item: Any, key: str) -> Expr:
+        return node(member(item, key, int))
+
+    def optional(item: Any, key: str) -> Expr | None:
+        return None if member(item, key, int | None) is None else formula(item, key)
+
+    def named(key: str) -> list[tuple[str, Any]]:
+        return [(member(item, "name", str), item) for item in member(document, key, list)]
+
+    def event(name: str, e: Any) -> Event:
         return Event(
-            e["name"],
-            nodes[e["trigger"]],
-            {name: nodes[row] for name, row in e["assignments"].items()},
-            optional(e["delay"]),
-            optional(e["priority"]),
-            e["initial_value"],
-            e["persistent"],
-            e["values_from_trigger_time"],
+            name,
+            formula(e, "trigger"),
+            {target: node(row) for target, row in member(e, "assignments", dict).items()},
+            optional(e, "delay"),
+            optional(e, "priority"),
+            member(e, "initial_value", bool),
+            member(e, "persistent", bool),
+            member(e, "values_from_trigger_time", bool),
         )
 
-    return ResolvedModel(
-        name=document["name"],
+    model = ResolvedModel(
+        name=member(document, "name", str),
         species=tuple(
-            Species(s["name"], s["initial"], optional(s["formula"]), s["label"])
-            for s in document["species"]
+            Species(name, _count(s.get("initial")), optional(s, "formula"), member(s, "label", str))
+            for name, s in named("species")
         ),
         parameters=tuple(
-            Parameter(p["name"], float(p["value"]), optional(p["formula"]))
-            for p in document["parameters"]
+            Parameter(name, _number(p.get("value")), optional(p, "formula"))
+            for name, p in named("parameters")
         ),
         reactions=tuple(
-            Reaction(r["name"], r["reactants"], r["products"], nodes[r["law"]])
-            for r in document["reactions"]
+            Reaction(name, _side(r, "reactants"), _side(r, "products"), formula(r, "law"))
+            for name, r in named("reactions")
         ),
-        events=tuple(map(event, document["events"])),
+        events=tuple(event(name, e) for name, e in named("events")),
         quantities=tuple(
-            Quantity(q["name"], nodes[q["formula"]], q["reported"], q["label"])
-            for q in document["quantities"]
+            Quantity(
+                name, formula(q, "formula"), member(q, "reported", bool), member(q, "label", str)
+            )
+            for name, q in named("quantities")
         ),
-        notes=tuple(Note(n["text"], n["warning"]) for n in document["notes"]),
+        notes=tuple(
+            Note(member(n, "text", str), member(n, "warning", bool))
+            for n in member(document, "notes", list)
+        ),
         source=source,
-        structural=tuple(document.get("structural", ())),
+        structural=tuple(
+            checked(name, str, "a name")
+            for name in checked(document.get("structural", []), list, "'structural'")
+        ),
     )
+    _check_names(model, nodes)
+    return model
 
 
-def model_differences(old: ResolvedModel, new: ResolvedModel) -> Iterator[str]:
-    """In words, whatever would make the two models' runs or observables differ."""
-    kinds = {
-        "species": (old.species_names, new.species_names),
-        "reactions": (old.reaction_names, new.reaction_names),
-        "parameters": ({p.name for p in old.parameters}, {p.name for p in new.parameters}),
-    }
-    if unlike := [kind for kind, (before, after) in kinds.items() if before != after]:
-        yield f"the model ({old.name} and {new.name} have different {' and '.join(unlike)})"
-        return
-    for name, value in old.initial_values.items():
-        if json_number(value) != json_number(other := new.initial_values[name]):
-            yield f"{name} ({value:.15g}, not {other:.15g})"
-    for before, after in zip(old.reactions, new.reactions, strict=True):
-        if before != after:
-            yield f"the model's reaction {before.name}"
-    if old.events != new.events:
-        yield "the model's events"
-    if {q.name: q.formula for q in old.quantities} != {q.name: q.formula for q in new.quantities}:
-        yield "the model's named quantities"
+def _read_expressions(rows: list[Any]) -> list[Expr]:
+    for number, row in enumerate(rows):
+        match row:
+            case [str(op), *operands] if op in OPERATIONS:
+                for operand in operands:
+                    integer(operand, "the row of an operand", 0, number - 1)
+            case ["number", value]:
+                _number(value)
+            case ["symbol", str()] | ["time"]:
+                pass
+            case _:
+                raise impossible(row, "a formula")
+    return from_table(rows)
+
+
+def _number(value: Any) -> float:
+    spelled = value in ("inf", "-inf", "nan")
+    return float(value if spelled else checked(value, int | float, "a number"))
+
+
+def _count(value: Any) -> int:
+    return integer(value, "a count", 0, MAX_COUNT)
+
+
+def _side(reaction: Any, key: str) -> dict[str, int]:
+    side: dict[str, int] = member(reaction, key, dict)
+    for count in side.values():
+        _count(count)
+    return side
+
+
+def _check_names(model: ResolvedModel, nodes: list[Expr]) -> None:
+    if len(model.initial_values) < len(model.species) + len(model.parameters):
+        raise ValueError("two species or parameters have one name")
+    if len(set(model.reaction_names)) < len(model.reactions):
+        raise ValueError("two reactions have one name")
+    reacting = {name for r in model.reactions for name in (*r.reactants, *r.products)}
+    used = {node.name for node in nodes if node.op == "symbol"}.union(
+        model.structural, *(event.assignments for event in model.events)
+    )
+    if unknown := (reacting - set(model.species_names)) | (used - model.initial_values.keys()):
+        raise ValueError(f"'{min(unknown)}' is used but not defined")
+    if uses_time(*model.formulas.values()):
+        raise ValueError("an initial value depends on time")
+    try:
+        evaluation_order(model.formulas)
+    except AllstepsError:
+        raise ValueError("the initial values are circular") from None

@@ -1,19 +1,29 @@
 """What the tests of archives share."""
 
+import json
+import os
 import re
 from pathlib import Path
 
 import h5py
+import pytest
 
 import allsteps
 
 ROOT = Path(__file__).parents[2]
 FROZEN = Path(__file__).parent / "formats" / "v1"
+FORMS = pytest.mark.parametrize("name", ["runs", "runs.h5"])
+POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limits and locks")
+SHORT = {"t_end": 4, "runs": 6}
 
 
 def record(output, model="dimerization", **changes):
     options = {"t_end": 160, "runs": 60, "seed": 1, "workers": 1} | changes
     return allsteps.record(model, output, **options)
+
+
+def failure(number):
+    return OSError(number, os.strerror(number))
 
 
 def contents(path):
@@ -41,3 +51,7 @@ def python_in(page):
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)[1], names)
     return names
+
+
+def schema(name):
+    return json.loads(next(ROOT.glob(f"schemas/*/{name}.schema.json")).read_text())

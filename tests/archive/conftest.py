@@ -10,6 +10,12 @@ def small_shards(monkeypatch):
     monkeypatch.setattr("recorder.writing.packing._SHARD_ROWS", 1 << 14)
 
 
+@pytest.fixture
+def short_pauses(monkeypatch):
+    """A call that fails is made four times, at once."""
+    monkeypatch.setattr("schemas.archive.filesystem._PAUSES", (0, 0, 0))
+
+
 @pytest.fixture(scope="session")
 def reference(tmp_path_factory):
     """What `archiving.record` gives when nothing disturbs it. Not to be changed."""

@@ -10,21 +10,21 @@ import h5py
 import jsonschema
 import numpy as np
 import pytest
-from archiving import FROZEN, ROOT, python_in, record
-from helpers import HERE
+from archiving import FROZEN, ROOT, python_in, record, schema
+from helpers import HERE, assert_same_steps, steps_of
 
 import allsteps
 from schemas.expressions.trees import OPERATIONS
 from schemas.model.serialization import model_to_json
 
 EXPECTED = json.loads((FROZEN / "expected.json").read_text())
+WITH_MODELS = json.loads((FROZEN / "models" / "expected.json").read_text())
 ARCHIVES = pytest.mark.parametrize("name", EXPECTED)
 PAGE = (ROOT / "docs" / "archive-format.md").read_text()
 
 
 def validate(document, name):
-    schema = json.loads(next(ROOT.glob(f"schemas/*/{name}.schema.json")).read_text())
-    jsonschema.validate(document, schema, jsonschema.Draft202012Validator)
+    jsonschema.validate(document, schema(name), jsonschema.Draft202012Validator)
 
 
 @ARCHIVES
@@ -41,6 +41,52 @@ def test_an_unfinished_recording_of_version_1_can_be_finished(tmp_path):
     options = {"t_end": 1200, "runs": 1, "layout": "compact"}
     finished, whole = record(path, **options), record(tmp_path / "whole.h5", **options)
     np.testing.assert_array_equal(finished.arrays(0)["state"], whole.arrays(0)["state"])
+
+
+@pytest.mark.parametrize("name", WITH_MODELS)
+def test_archives_of_the_first_release_go_on_from_their_model_files(tmp_path, name):
+    folder, expected = shutil.copytree(FROZEN / "models", tmp_path / "models"), WITH_MODELS[name]
+    if "question" in expected:
+        table = allsteps.analyze(allsteps.verify(folder / name), "course", **expected["question"])
+        np.testing.assert_allclose(table.estimate, expected["estimates"], rtol=1e-10)
+    runs = len(expected["steps"])
+    record(folder / name, folder / expected["model"], runs=runs, **expected["record"])
+    archive = allsteps.verify(folder / name)
+    assert [len(archive.arrays(run)["dwell"]) for run in range(runs)] == expected["steps"]
+    assert archive.arrays(runs - 1)["state"][-1].tolist() == expected["last_state"]
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if name != "merged.h5"])
+def test_archives_of_version_1_are_extended_by_the_runs_of_their_seed(tmp_path, name, caplog):
+    path = shutil.copytree(FROZEN, tmp_path / "v1") / name
+    old = allsteps.open_archive(path)
+    model = old.model._resolved.source if name == "events.h5" else "dimerization"
+    options = {"t_end": 4, "runs": 20, "seed": old.seed}
+    new, whole = record(path, model, **options), record(tmp_path / "whole.h5", model, **options)
+    assert allsteps.verify(new).runs == 20 and "differently" not in caplog.text
+    np.testing.assert_array_equal(steps_of(new)[1], steps_of(whole)[1])
+
+
+def test_a_file_that_is_now_read_differently_keeps_its_old_reading(tmp_path, caplog):
+    text, path = "=> X; k; X = 0; k = 2", tmp_path / "runs.h5"
+    now = allsteps.load_model(text)
+    then = allsteps.Model(now._resolved.with_values({"k": 3}), now._given)
+    record(path, then, runs=2)
+    for other in ({"model": text + " # edited"}, {"model": text, "set": "k=2"}):
+        with pytest.raises(allsteps.AllstepsError, match=r"k \(3, not 2\)"):
+            record(path, **other)
+    assert_same_steps(record(path, text, runs=4), record(tmp_path / "whole.h5", then, runs=4))
+    assert "read it differently, in k (3, not 2)" in caplog.text
+
+
+def test_the_same_text_is_not_enough_where_it_refers_to_other_files(tmp_path):
+    (tmp_path / "main.ant").write_text('import "part.ant"\nmodel *whole\n  A: part()\nend\n')
+    part = "model part\n  => X; k\n  X = 0; k = {}\nend\n"
+    (tmp_path / "part.ant").write_text(part.format(2))
+    record(tmp_path / "runs.h5", tmp_path / "main.ant", runs=1)
+    (tmp_path / "part.ant").write_text(part.format(3))
+    with pytest.raises(allsteps.AllstepsError, match=r"k \(2, not 3\)"):
+        record(tmp_path / "runs.h5", tmp_path / "main.ant", runs=2)
 
 
 @ARCHIVES

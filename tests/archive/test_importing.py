@@ -204,6 +204,12 @@ def test_species_may_differ_in_case_only_or_look_like_the_time(load):
         ("time,S1,S2\n", {}, "no rows of numbers"),
         ("", {}, "no header row"),
         (b"PK\x03\x04", {}, "Excel"),
+        (CLEAN.replace("0.71", "0.7\x001"), {}, "row 6: there is a zero byte"),
+        (CLEAN.replace("0.9,", "inf,").replace("\n1,", "\ninf,"), {}, "row 7: .* infinite time"),
+        (CLEAN.replace("0.9,", "1e308,").replace("\n1,", "\ninf,"), {}, "row 7: nothing happens"),
+        pytest.param(
+            CLEAN.replace("S2", f"[{' ' * 20_000}S2"), {}, "no column for S2", id="spaces"
+        ),
         (CLEAN, {"set": "S2=4"}, "row 2: .* `set='S2=0'`"),
         (CLEAN.replace("\n0,", "\n0.1,"), {}, "row 2: the run starts at time 0.1"),
         (CLEAN, {"set": "k3=0"}, "row 5: .*'r3', which cannot fire"),

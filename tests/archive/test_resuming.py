@@ -8,7 +8,7 @@ import time
 from itertools import count
 
 import pytest
-from archiving import ROOT, contents, record
+from archiving import FORMS, POSIX, ROOT, contents, record
 from helpers import assert_refused, assert_same_steps, cli
 
 import allsteps
@@ -17,8 +17,6 @@ from recorder.writing.store import Store
 from schemas.archive.catalog import Catalog
 from schemas.errors import DamageError
 
-FORMS = pytest.mark.parametrize("name", ["runs", "runs.h5"])
-POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 EXPLODING = "X => 2 X; X; X => ; X; X = 1"
 
 
@@ -237,3 +235,11 @@ def test_a_reader_that_meets_the_packing_of_the_shards_goes_on(tmp_path, referen
     monkeypatch.setattr(Catalog, "_open", late)
     assert Catalog.open(path).path == path
     assert early.run(3).equals(allsteps.open_archive(reference).run(3))
+
+
+@pytest.mark.parametrize(("name", "folder"), [("runs", "runs"), ("runs.h5", "runs.h5.parts")])
+def test_a_run_that_explodes_says_what_it_leaves(tmp_path, small_shards, name, folder):
+    with pytest.raises(AllstepsError, match="step limit") as caught:
+        record(tmp_path / name, "X => 2 X; X; X = 1", t_end=50, runs=1, max_steps=100_000)
+    size = sum(shard.stat().st_size for shard in (tmp_path / folder).glob("*.h5"))
+    assert size > 500_000 and f"{size / 1e6:.1f} MB in {tmp_path / folder}" in str(caught.value)

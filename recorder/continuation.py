@@ -1,0 +1,49 @@
+"""Whether a recording may go on in the archive that is there. It then keeps the archive's model."""
+
+import re
+from collections.abc import Sequence
+
+from schemas.archive.catalog import Catalog
+from schemas.archive.format import Settings
+from schemas.errors import AllstepsError, listing, log
+from schemas.model.comparison import model_differences
+from schemas.model.resolved import ResolvedModel
+
+# The text of such a model is not all of it.
+_REFERS_TO_FILES = re.compile(r"\bimport\b|externalModelDefinition")
+
+
+def check_unmixed(found: Sequence[Catalog]) -> None:
+    for catalog in found:
+        if catalog.settings.origins:
+            raise AllstepsError(
+                f"{catalog.path} holds runs that were merged, salvaged or imported, so it cannot "
+                "be continued. Record to another output with a new `seed`; `allsteps.pack` merges "
+                "the two."
+            )
+
+
+def check_continues(found: Sequence[Catalog], model: ResolvedModel, settings: Settings) -> None:
+    for catalog in found:
+        in_model = list(model_differences(catalog.model, model))
+        unlike = list(catalog.settings.differences(settings, ["t_end", "seed", "method", "layout"]))
+        if in_model and not _same_input(catalog, model, settings):
+            unlike = in_model + unlike
+        if unlike:
+            raise AllstepsError(
+                f"{catalog.path} holds a recording that differs in {listing(unlike, 4)}. "
+                "Choose another output, or pass `overwrite=True` to replace it."
+            )
+        if in_model and catalog is found[-1]:
+            log.warning(
+                f"{catalog.path} was recorded from this same model file by a version that read it "
+                f"differently, in {listing(in_model, 4)}. Any new runs keep that reading, errors "
+                "included, so that all are one sample. For the present one, choose another output."
+            )
+
+
+def _same_input(catalog: Catalog, model: ResolvedModel, settings: Settings) -> bool:
+    """Whether the reader was given the same text and options, so that only it has changed."""
+    before, now = (given | {"model": None} for given in (catalog.settings.given, settings.given))
+    whole = bool(model.source) and not _REFERS_TO_FILES.search(model.source)
+    return whole and catalog.model.source == model.source and before == now
