@@ -18,6 +18,7 @@ from allsteps.cli.paper import paper
 from allsteps.cli.plot import plot
 from allsteps.cli.record import record
 from allsteps.cli.spelling import as_flags
+from allsteps.cli.streams import abandon, prepare_streams, say
 from schemas.errors import AllstepsError, log
 
 app = typer.Typer(
@@ -57,9 +58,8 @@ def _overview(
 
 class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        # Looked up each time, since a progress bar takes the stream over.
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + as_flags(record.getMessage()), file=sys.stderr)
+        say(prefix + as_flags(record.getMessage()))
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:
@@ -73,10 +73,20 @@ def _insist(lost: "sys.UnraisableHookArgs") -> None:
     if number is None:
         sys.__unraisablehook__(lost)
     else:
-        threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
+        # On Windows, `os.kill` would end the process with no unwinding.
+        threading.Timer(0.05, signal.raise_signal, (number,)).start()
+
+
+def _flush_output() -> None:
+    try:
+        sys.stdout.flush()
+    except OSError:
+        abandon(sys.stdout)
+        raise
 
 
 def main() -> None:
+    prepare_streams()
     log.addHandler(_ToStandardError())
     log.setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, _terminate)
@@ -86,11 +96,15 @@ def main() -> None:
     # Matrices here are small, and starting a pool of BLAS threads takes time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        app(prog_name="allsteps")
+        try:
+            app(prog_name="allsteps")
+        finally:
+            _flush_output()
+    except BrokenPipeError:
+        # Whoever reads has had enough, as `head` does. Typer ends in the same way.
+        sys.exit(1)
     except (AllstepsError, OSError) as error:
-        print(f"Error: {as_flags(str(error))}", file=sys.stderr)
-        # Output that could not be written would fail again at exit.
-        sys.stdout = sys.stderr
+        say(f"Error: {as_flags(str(error))}")
         sys.exit(2)
     except SystemExit as end:
         if not end.code:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from allsteps.output.table import table
 from analyzer.analysis import Result
+from schemas.archive.filesystem import with_retries
 from schemas.errors import AllstepsError, listing
 from schemas.results import COLUMNS
 
@@ -138,7 +139,7 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield draft
         if not special:
-            draft.replace(path)
+            with_retries(lambda: draft.replace(path))
     except OSError as error:
         raise AllstepsError(f"Cannot write {path}: {error.strerror}.") from error
     finally:

@@ -1,0 +1,78 @@
+"""Narrow encodings, closed streams, and what is installed where."""
+
+import os
+import subprocess
+import sys
+import tomllib
+
+import pytest
+from helpers import HERE, cli
+from packaging.requirements import Requirement
+
+import allsteps
+
+POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX pipes")
+BUFFERED = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    path = tmp_path_factory.mktemp("streams") / "NF-κB.h5"
+    return allsteps.record('=> X; 1; X = 0; X is "NF-κB"', path, t_end=1, runs=2, seed=1).path
+
+
+@pytest.mark.parametrize("command", ["info", "verify"])
+def test_a_name_that_the_code_page_lacks_is_escaped(archive, command):
+    done = cli(command, archive, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert (done.returncode, done.stderr) == (0, "") and r"NF-\u03baB" in done.stdout
+
+
+def without_reader(stream, *arguments):
+    reading, writing = os.pipe()
+    os.close(reading)
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, stream: writing}
+    command = [sys.executable, "-m", "allsteps", *arguments]
+    done = subprocess.run(command, env=BUFFERED, check=False, **streams)
+    os.close(writing)
+    return done
+
+
+@POSIX
+@pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["info", "sir"]])
+def test_a_broken_pipe_ends_quietly(arguments):
+    done = without_reader("stdout", *arguments)
+    assert (done.returncode, done.stderr) == (1, b"")
+
+
+@POSIX
+def test_a_recording_goes_on_when_nobody_reads_its_messages(tmp_path):
+    done = without_reader("stderr", "record", "sir", "-o", tmp_path / "a", "--t-end=1", "--runs=2")
+    assert done.returncode == 0 and allsteps.verify(tmp_path / "a").runs == 2
+
+
+@POSIX
+def test_a_job_may_start_with_no_streams_at_all(archive):
+    assert cli("verify", archive, preexec_fn=lambda: os.closerange(1, 3)).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "darwin", "has_wheel"),
+    [
+        ("linux", "x86_64", None, True),
+        ("linux", "aarch64", None, False),
+        ("linux", "ppc64le", None, False),
+        ("win32", "AMD64", None, True),
+        ("win32", "ARM64", None, False),
+        ("darwin", "x86_64", "20.6.0", False),
+        ("darwin", "x86_64", "21.6.0", True),
+        ("darwin", "arm64", "22.6.0", False),
+        ("darwin", "arm64", "23.1.0", True),
+        ("darwin", "arm64", "25.0.0", True),
+    ],
+)
+def test_antimony_is_required_only_where_it_can_be_installed(system, machine, darwin, has_wheel):
+    project = tomllib.loads((HERE.parent / "pyproject.toml").read_text())["project"]
+    (antimony,) = (r for r in map(Requirement, project["dependencies"]) if r.name == "antimony")
+    version = f"Darwin Kernel Version {darwin}: Mon Oct  9" if darwin else "#1 SMP"
+    where = {"sys_platform": system, "platform_machine": machine, "platform_version": version}
+    assert antimony.marker.evaluate(where) == has_wheel
