@@ -25,7 +25,7 @@ def measure() -> list[dict[str, Any]]:
     rows = []
     for name in ("dimerization", "vilar"):
         network = Network(allsteps.load_model(name)._resolved)
-        loop = StepLoop(network, Direct(network, 1, 1)._program, LANES)
+        loop = StepLoop(network, Direct(network, 1, 1).programs, LANES)
         text = target_machine().emit_assembly(parse(loop.module()))
         widest = next((kind for kind in ("zmm", "ymm", "xmm") if kind in text), None)
         counts = {label: len(re.findall(pattern, text)) for label, pattern in _COUNTED.items()}

@@ -37,14 +37,16 @@ class Backlog:
         last = np.flatnonzero(np.append(table.run[1:] != table.run[:-1], True))
         self._started = table.run[last][table.run[last] >= self.settled]
         last = last[table.ending[last] != END]
-        reached = dict(
+        reached = set(
             zip(table.run[last], (table.step + table.stop - table.start)[last], strict=True)
         )
         parts = [self._waiting]
         for shard in base.shards_of(last):
             saved = shard.cursors()
-            latest = [reached.get(run) == step for run, step in zip(*saved[:2], strict=True)]
-            parts.append(saved.take(np.flatnonzero(latest)))
+            # A run that only waited its turn is saved again, by a shard that has no step of it.
+            latest = np.flatnonzero([at in reached for at in zip(*saved[:2], strict=True)])
+            reached.difference_update(zip(saved.run[latest], saved.step[latest], strict=True))
+            parts.append(self._worker.simulator.restore(saved.take(latest)))
         self._waiting = Cursors.join(parts)
 
     @property
@@ -103,7 +105,7 @@ class Backlog:
         """Enough runs to fill most of a shard, but no more than a fair share of those left."""
         simulator, done = self._worker.simulator, self.runs_done
         fills = 0.8 * self._worker.rows * done / max(self.steps, 1)
-        fits = _MOST_VALUES // (1 + len(simulator.network.names) + len(simulator.initial_memory))
+        fits = _MOST_VALUES // (1 + len(simulator.network.names))
         most = min(fills, fits, _MOST_RUNS, _GROWTH * done)
         share = math.ceil((len(self._ready()) + self.requested - self._next) / idle)
         # Runs that are nearly over would leave a shard almost empty.

@@ -67,7 +67,7 @@ class Worker:
             raise self._too_long(table.take(np.flatnonzero(table.run == over[0])[-1:]))
         unfinished = cursors.take(np.flatnonzero(cursors.step != DONE))
         started = unfinished.take(np.flatnonzero(unfinished.step > 0))
-        self.writer.write(draft, source, requested, started)
+        self.writer.write(draft, source, requested, self.simulator.to_store(started))
         self._logs.append(log)
         runs = [int(table.run[0]), int(table.run[-1])]
         return Outcome(draft, runs, unfinished, int(source.bounds[-1]), warnings)

@@ -6,7 +6,7 @@ from recorder.simulators.base import Simulator
 from recorder.simulators.direct.simulator import Direct
 from recorder.simulators.sparse.dependency import Dependency
 from recorder.simulators.sparse.rssa_cr import RssaCr
-from schemas.errors import AllstepsError, unknown
+from schemas.errors import unknown
 from schemas.expressions.trees import names_in
 from schemas.model.network import Network
 
@@ -25,18 +25,16 @@ def choose_simulator(name: str, network: Network) -> str:
         return _fastest(network).name
     if name not in SIMULATORS:
         raise unknown("simulation method", name, ["auto", *SIMULATORS])
-    if reason := SIMULATORS[name].objection(network.model):
-        raise AllstepsError(
-            f"`method='{name}'` would not be exact: {reason}. Use `method='direct'`."
-        )
     return name
 
 
 def _fastest(network: Network) -> type[Simulator]:
     model = network.model
-    if len(model.reactions) <= _MOST_FOR_DIRECT or RssaCr.objection(model):
+    if len(model.reactions) <= _MOST_FOR_DIRECT:
         return Direct
-    if network.initial.max() > _SMALL_COUNT:
+    if network.initial[: len(model.species)].max() > _SMALL_COUNT:
         return RssaCr
     readers = Counter(name for reaction in model.reactions for name in names_in(reaction.law))
-    return RssaCr if max(readers[name] for name in network.names) > _FEW_READERS else Dependency
+    return (
+        RssaCr if max(readers[name] for name in model.species_names) > _FEW_READERS else Dependency
+    )

@@ -6,13 +6,15 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from recorder.simulators.faults import Fault
+from recorder.simulators.agenda.agenda import Agenda, Plan
+from recorder.simulators.agenda.memory import Memories
+from recorder.simulators.agenda.windows import Rate
+from recorder.simulators.faults import NO_ROOM, Fault
 from recorder.simulators.step_log import StepLog
 from schemas.archive.format import Cursors
 from schemas.arrays import Floats, Ints
 from schemas.expressions.trees import ZERO, Expr, apply, bind
 from schemas.model.network import Network
-from schemas.model.resolved import ResolvedModel
 
 
 class Job(NamedTuple):
@@ -34,22 +36,57 @@ class Simulator(ABC):
         self.network = network
         self.job = Job(int(np.uint64(seed).astype(np.int64)), float(t_end))
 
-    @classmethod
-    def objection(cls, model: ResolvedModel) -> str | None:
-        """Why the method would not be exact on this model."""
-        return None
-
-    @abstractmethod
     def advance(self, cursors: Cursors, log: StepLog, raised: Floats) -> Fault | None:
         """Work for at most a few seconds, adding to the log and moving the cursors.
 
         Returns None, having done nothing, if the log has no room. `raised` has an entry for each
         of `warnings`, to be made positive when that one applies.
         """
+        if not (lanes := self.lanes_for(cursors, log)):
+            return None
+        overridden, rounded = np.split(raised, [len(self.guarded)])
+        if self.plan is None:
+            return self.simulate(lanes, None, _for_kernels(cursors), log, overridden)
+        moved = cursors.step, cursors.time, cursors.values, log.used
+        before = [array.copy() for array in moved]
+        while True:
+            agenda = self._memories.load(cursors, lanes, rounded)
+            found = self.simulate(lanes, agenda, _for_kernels(cursors), log, overridden)
+            if found.kind != NO_ROOM:
+                self._memories.save(agenda, cursors)
+                return found
+            # Kernels allocate nothing, so a queue grows by doing the same work again.
+            self._memories.make_room(agenda)
+            for array, old in zip(moved, before, strict=True):
+                array[:] = old
+
+    @abstractmethod
+    def lanes_for(self, cursors: Cursors, log: StepLog) -> int:
+        """How many runs the next call is to work on at once, or 0 if the log has no room."""
+
+    @abstractmethod
+    def simulate(
+        self, lanes: int, agenda: Agenda | None, cursors: Cursors, log: StepLog, overridden: Floats
+    ) -> Fault:
+        """Call the method's kernel once. `overridden` has an entry for each of `guarded`."""
+
+    @property
+    @abstractmethod
+    def rates(self) -> list[Rate]:
+        """What the method needs worked out between events."""
 
     @cached_property
-    def initial_memory(self) -> Floats:
-        return np.zeros(0)
+    def plan(self) -> Plan | None:
+        """None if only reactions ever change a rate."""
+        model = self.network.model
+        if not (model.events or model.timed_reactions):
+            return None
+        return Plan(self.network, self.rates, self.overridden_laws)
+
+    @cached_property
+    def _memories(self) -> Memories:
+        assert self.plan is not None
+        return Memories(self.plan, *self.job)
 
     def start(self, runs: Ints) -> Cursors:
         return Cursors(
@@ -57,8 +94,23 @@ class Simulator(ABC):
             step=np.zeros(len(runs), np.int64),
             time=np.zeros(len(runs)),
             values=np.tile(self.network.initial, (len(runs), 1)),
-            memory=np.tile(self.initial_memory, (len(runs), 1)),
+            memory=np.full(len(runs), None),
         )
+
+    def to_store(self, cursors: Cursors) -> Cursors:
+        """With the memories, which differ in length, as the rows of one table."""
+        memories = [np.zeros(0) if memory is None else memory for memory in cursors.memory]
+        table = np.zeros((len(memories), max(map(len, memories), default=0)))
+        for row, memory in zip(table, memories, strict=True):
+            row[: len(memory)] = memory
+        return cursors._replace(memory=table)
+
+    def restore(self, stored: Cursors) -> Cursors:
+        """The inverse of `to_store`."""
+        memories = np.full(len(stored.run), None)
+        for c, row in enumerate(stored.memory if self.plan else []):
+            memories[c] = self._memories.restore(row)
+        return stored._replace(memory=memories)
 
     @cached_property
     def guarded(self) -> list[int]:
@@ -84,3 +136,8 @@ class Simulator(ABC):
             f"Event '{event.name}' assigned a fractional count, which was rounded (halves up)."
             for event in model.events
         ]
+
+
+def _for_kernels(cursors: Cursors) -> Cursors:
+    """Kernels cannot be given Python's objects, and find the memories in the agenda."""
+    return cursors._replace(memory=np.zeros(0))

@@ -6,22 +6,25 @@ import numpy as np
 
 from schemas.arrays import Floats
 from schemas.errors import AllstepsError, listing
+from schemas.expressions.bounds import Enclosure, bounds
 from schemas.expressions.infix import unparse
-from schemas.expressions.trees import names_in, walk
-from schemas.kernels.jit import subkernel
+from schemas.expressions.trees import TIME, bind, names_in, number, walk
+from schemas.kernels.linking import subkernel
 from schemas.model.network import Network
 from schemas.model.resolved import MAX_COUNT
 
 NONE, BAD_PROPENSITY, OVERFLOW, UNBOUNDED_RATE = range(4)
 BAD_ASSIGNMENT, BAD_DELAY, QUEUE_FULL, ENDLESS_EVENTS, UNDECIDED_TRIGGER = range(4, 9)
+# No fault of the model: the call must be repeated with longer queues.
+NO_ROOM = 9
 
-MAX_PENDING_EVENTS = 1024
+MAX_PENDING_EVENTS = 1 << 20
 MAX_EVENTS_AT_ONCE = 10_000
 
 _EVENT_PROBLEMS = {
     BAD_ASSIGNMENT: "assigns a count that is negative or too large, or a value that is no number",
     BAD_DELAY: "has a delay that is negative or no number",
-    QUEUE_FULL: f"overfills the queue, which holds {MAX_PENDING_EVENTS} delayed events",
+    QUEUE_FULL: f"overfills the queue, which holds {MAX_PENDING_EVENTS:,} delayed events",
     ENDLESS_EVENTS: f"is the last of {MAX_EVENTS_AT_ONCE} that set one another off at one instant",
     UNDECIDED_TRIGGER: "has a trigger that stays too near its threshold to find when it turns",
 }
@@ -61,7 +64,7 @@ def explain(network: Network, found: Fault, run: int, time: float, values: Float
         problem = f"Reaction '{reaction.name}' makes a count overflow, past {MAX_COUNT:.1e}"
         first, remedy = set(reaction.change), "Rescale the model, or lower `t_end`."
     elif found.kind == UNBOUNDED_RATE:
-        reaction = model.reactions[found.culprit]
+        reaction = model.reactions[_least_bounded(network, values, time)]
         problem = f"The propensity of reaction '{reaction.name}' has no finite bound over time"
         first, remedy = names_in(reaction.law), "Correct its rate law."
     else:
@@ -77,3 +80,10 @@ def explain(network: Network, found: Fault, run: int, time: float, values: Float
     named = sorted(zip(network.names, values, strict=True), key=lambda item: item[0] not in first)
     state = listing((f"{name} = {value:.16g}" for name, value in named), most=12)
     return RunError(f"{problem}, in run {run} at time {time:.6g}, with {state}. {remedy}", run)
+
+
+def _least_bounded(network: Network, values: Floats, time: float) -> int:
+    """The reaction whose bounds are furthest apart just after this time."""
+    rates = bind(network.propensities, dict(zip(network.names, values.tolist(), strict=True)))
+    soon = Enclosure(number(time), number(np.nextafter(time, np.inf)))
+    return int(np.argmax([high.value - low.value for low, high in bounds(rates, {TIME: soon})]))

@@ -18,6 +18,11 @@ from schemas.kernels.jit import intrinsic
 
 # Runs are numbered in one word of the counter.
 MAX_RUNS = 2**32
+# The `extra` of each kind of draw; a step's own are numbered from zero. They are for the lots
+# between events; for what is left of a stay that the end time or an event cuts short; and for the
+# candidates of thinning and their tests, which are counted by trial and not by step.
+TIE_DRAW = PAST_END_DRAW = 0xFFFFFFFF
+PAST_EVENT_DRAW, TEST_DRAW, CANDIDATE_DRAW = 0xFFFFFFFE, 0xFFFFFFFD, 0xFFFFFFFC
 
 _LOW = 0xFFFFFFFF
 _MANTISSA = (1 << 52) - 1

@@ -73,6 +73,9 @@ class Value:
     def __rshift__(self, bits: int) -> Value:
         return self._emit("lshr", bits)
 
+    def __invert__(self) -> Value:
+        return Value(self.builder, self.builder.not_(self.raw))
+
     __radd__, __rmul__ = __add__, __mul__
 
     def compare(self, relation: str, other: Value | float) -> Value:
@@ -84,8 +87,9 @@ class Value:
         a, b = (v if isinstance(v, Value) else self.constant(v) for v in (then, otherwise))
         return Value(self.builder, self.builder.select(self.raw, a.raw, b.raw))
 
-    def sqrt(self) -> Value:
-        kind, name = self.raw.type, f"llvm.sqrt.{f'v{self.lanes}' * (self.lanes > 1)}f64"
+    def intrinsic(self, name: str) -> Value:
+        """One of LLVM's functions of a float."""
+        kind, name = self.raw.type, f"llvm.{name}.{f'v{self.lanes}' * (self.lanes > 1)}f64"
         function = cgutils.get_or_insert_function(
             self.builder.module, ir.FunctionType(kind, [kind]), name
         )

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from schemas.arrays import Floats, Indices
-from schemas.kernels.jit import inlined, kernel
+from schemas.kernels.jit import kernel
+from schemas.kernels.linking import inlined
 
 OPCODES = (
     *("mul3", "muladd", "mul", "add", "sub", "div", "if", "lt", "le", "eq", "ne", "and", "or"),

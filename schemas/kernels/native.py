@@ -26,7 +26,15 @@ _INLINE: dict[int, Callable[[Value, Value, Value], Value]] = {
     machine.LT: lambda a, b, c: a.compare("<", b).where(1.0, 0.0),
     machine.LE: lambda a, b, c: a.compare("<=", b).where(1.0, 0.0),
     machine.EQ: lambda a, b, c: a.compare("==", b).where(1.0, 0.0),
-    machine.SQRT: lambda a, b, c: a.sqrt(),
+    machine.NE: lambda a, b, c: a.compare("==", b).where(0.0, 1.0),
+    machine.AND: lambda a, b, c: (a.compare("==", 0) | b.compare("==", 0)).where(0.0, 1.0),
+    machine.OR: lambda a, b, c: (a.compare("==", 0) & b.compare("==", 0)).where(0.0, 1.0),
+    machine.MIN: lambda a, b, c: (a.compare("<", b) | ~a.compare("==", a)).where(a, b),
+    machine.MAX: lambda a, b, c: (a.compare(">", b) | ~a.compare("==", a)).where(a, b),
+    machine.ABS: lambda a, b, c: a.intrinsic("fabs"),
+    machine.FLOOR: lambda a, b, c: a.intrinsic("floor"),
+    machine.CEIL: lambda a, b, c: a.intrinsic("ceil"),
+    machine.SQRT: lambda a, b, c: a.intrinsic("sqrt"),
 }
 
 

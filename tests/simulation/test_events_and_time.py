@@ -8,19 +8,27 @@ from scipy.integrate import quad
 
 import allsteps
 from allsteps import AllstepsError
+from recorder.simulators import SIMULATORS
+
+every_method = pytest.mark.parametrize("simulator", SIMULATORS)
 
 
 @pytest.fixture
-def course(tmp_path):
+def simulator():
+    return "direct"
+
+
+@pytest.fixture
+def course(tmp_path, simulator):
     def run(model, times, of="X", runs=4000, **options):
-        archive = allsteps.record(
-            model, tmp_path / "a", t_end=max(times), runs=runs, seed=1, overwrite=True
-        )
+        how = {"method": simulator, "layout": "compact", "overwrite": True}
+        archive = allsteps.record(model, tmp_path / "a", t_end=max(times), runs=runs, seed=1, **how)
         return allsteps.analyze(archive, "course", of=of, times=times, **{"method": "tf"} | options)
 
     return run
 
 
+@every_method
 @pytest.mark.parametrize(
     ("law", "rate"),
     [
@@ -40,11 +48,13 @@ def test_births_at_a_changing_rate_are_poisson(course, law, rate):
     assert abs(z_scores(table, 1.1 * np.tile(exact, 2))[2]) > 4
 
 
+@every_method
 def test_a_rate_that_depends_on_time_and_state(course):
     table = course("X => ; time*X\nX = 50", [1, 2])
     assert np.abs(z_scores(table, 50 * np.exp(-np.array([1, 4]) / 2))).max() < 4
 
 
+@every_method
 @pytest.mark.parametrize(
     ("events", "times", "expected"),
     [
@@ -69,6 +79,7 @@ def test_event_semantics(course, events, times, expected):
     assert table.estimate.tolist() == expected
 
 
+@every_method
 def test_equal_priorities_draw_lots(course):
     events = "\n".join(f"at (time >= 1), priority=1: X = {k}" for k in range(3))
     table = course(f"species X\n=> Y; 1\nX = 9\n{events}", [2], of=["X == 0", "X == 1", "X == 2"])
@@ -95,6 +106,7 @@ def test_the_log_shows_the_event_and_the_new_propensity(tmp_path):
         assert ((file["steps/uniform"][:] > 0) & (file["steps/uniform"][:] < 1)).all()
 
 
+@every_method
 def test_cv_and_virtual_are_exact_across_events(course):
     model = "=> X; k\nX => ; X\nX => X + P; X\nX = 0; P = 0; k = 5\nat (time >= 2): X = 20, k = 0"
     made = 5 * (1 + np.exp(-2)) + 20 * (1 - np.exp(-1))

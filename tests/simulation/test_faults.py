@@ -7,15 +7,17 @@ import allsteps
 from allsteps import AllstepsError
 
 
-@pytest.mark.parametrize("runs", [1, 50])
+@pytest.mark.parametrize(
+    ("method", "runs"), [("direct", 1), ("direct", 50), ("dependency", 2), ("rssa-cr", 2)]
+)
 @pytest.mark.parametrize(
     ("model", "message"),
     [
         ("J: => X; 4.5 - X\nX = 0", r"'J' is -0.5, in run \d+ .* X = 5"),
         ("J: => X; sqrt(2.5 - X)\nX = 0", r"'J' is nan, in run \d+ .* X = 3"),
         ("J: => X; 1/(3 - X)\nX = 0", r"'J' is inf, in run \d+ .* X = 3"),
-        ("J: => X; 2 - time\nX = 0", r"'J' is -.* in run 0"),
-        ("J: => X; 1e-9*sin(time)\nX = 0", r"'J' is -.* in run 0"),
+        ("J: => X; 2 - time\nX = 0", r"'J' is -.* in run \d+"),
+        ("J: => X; 1e-9*sin(time)\nX = 0", r"'J' is -.* in run \d+"),
         ("J: => 1000000 X; 1\nX = 9007199250000000", r"'J' makes a count overflow.* in run 0"),
         ("species X\n=> Y; 1\nX = 1\nE: at (time > 1): X = X - 2", r"Event 'E' assigns .* X = 1"),
         ("species X\n=> Y; 1\nX = 1\nE: at -1 after (time > 1): X = 2", r"Event 'E' has a delay"),
@@ -25,11 +27,10 @@ from allsteps import AllstepsError
         ),
     ],
 )
-def test_the_error_names_the_cause_the_run_and_the_state(tmp_path, model, message, runs):
+def test_the_error_names_the_cause_the_run_and_the_state(tmp_path, model, message, method, runs):
     with pytest.raises(AllstepsError, match=message):
-        allsteps.record(
-            model, tmp_path / "a", t_end=100, runs=runs, seed=1, workers=1, units="counts"
-        )
+        options = {"runs": runs, "seed": 1, "workers": 1, "units": "counts", "method": method}
+        allsteps.record(model, tmp_path / "a", t_end=100, **options)
 
 
 @pytest.mark.parametrize("method", ["direct", "dependency", "rssa-cr"])
@@ -41,9 +42,17 @@ def test_a_difference_that_is_zero_but_for_rounding_is_no_fault(tmp_path, method
     assert (run["rate(_J0)"][run.A + run.B == 3] == 0).all()
 
 
-def test_a_rate_is_not_judged_past_the_event_that_corrects_it(tmp_path):
-    model = "=> X; k*(2 - time)\nX = 0; k = 0.01\nat (time >= 2): k = 0"
-    assert allsteps.record(model, tmp_path / "a", t_end=9, runs=50, seed=1).runs == 50
+@pytest.mark.parametrize("method", ["direct", "dependency", "rssa-cr"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        "=> X; k*(2 - time)\nX = 0; k = 0.01\nat (time >= 2): k = 0",
+        "=> X; 2.5 - X\nX = 0\nat (X > 2): X = 0",
+    ],
+)
+def test_a_rate_is_not_judged_past_the_event_that_corrects_it(tmp_path, model, method):
+    archive = allsteps.record(model, tmp_path / "a", t_end=9, runs=50, seed=1, method=method)
+    assert archive.runs == 50
 
 
 def test_an_explosion_stops_at_the_limit_and_is_not_analyzed(tmp_path):

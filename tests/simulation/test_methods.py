@@ -19,8 +19,8 @@ from schemas.errors import AllstepsError
 from schemas.model.network import Network
 
 PITFALLS = json.loads((HERE / "pitfalls/answers.json").read_text())
-# What a method that is not exact for them must name in refusing these.
-CHANGING = {"ramp": "J depends on time", "timed-event": "events", "state-event": "events"}
+# `aps` refuses these.
+CHANGING = {"ramp", "timed-event", "state-event"}
 RARE = 1e-4
 
 
@@ -88,12 +88,8 @@ def test_problems_would_show_a_wrong_rate(record):
 
 
 @pytest.mark.parametrize("name", [name for name in PITFALLS if "means" in PITFALLS[name]])
-def test_pitfalls(record, method, caplog, name):
+def test_pitfalls(record, caplog, name):
     answer, model = PITFALLS[name], allsteps.load_model(HERE / f"pitfalls/{name}.ant")
-    if SIMULATORS[method].objection(model._resolved):
-        with pytest.raises(AllstepsError, match=f"method='{method}'` .*{CHANGING[name]}"):
-            record(model, answer["t_end"], 10)
-        return
     archive = record(model, answer["t_end"], 10_000)
     warnings = [entry.getMessage() for entry in caplog.records if entry.levelname == "WARNING"]
     assert len(warnings) == ("message_names" in answer)
@@ -267,7 +263,7 @@ def test_a_short_run_does_not_depend_on_the_runs_before_it(method, network):
     def steps(runs):
         tables = Network(network._resolved)
         simulator, log = SIMULATORS[method](tables, 1, 0.5), StepLog.empty(tables, 1 << 23)
-        cursors, raised = simulator.start(np.array(runs)), np.zeros(len(simulator.cautions))
+        cursors, raised = simulator.start(np.array(runs)), np.zeros(len(simulator.warnings))
         while (cursors.step != DONE).any():
             assert simulator.advance(cursors, log, raised) is not None
         source = SortedLog(log)
@@ -287,8 +283,8 @@ def test_a_short_run_does_not_depend_on_the_runs_before_it(method, network):
         (400, "", "dependency"),
         (400, "Y => X0; Y\nY = 1000", "rssa-cr"),
         (400, "\n".join(f"=> X{i}; X0" for i in range(50)), "rssa-cr"),
-        (400, "at (time > 1): X0 = 5", "direct"),
-        (400, "=> X0; time", "direct"),
+        (400, "at (time > 1): X0 = 5", "dependency"),
+        (400, "=> X0; time", "dependency"),
     ],
     ids=["small", "scarce", "plentiful", "hub", "event", "timed"],
 )

@@ -6,7 +6,7 @@ import pytest
 from helpers import assert_same_steps, steps_of
 
 import allsteps
-from recorder.simulators import direct
+from recorder.simulators.direct import simulator as direct
 
 EVERY_OPERATION = """
 a: => X; 3*exp(-X/9) + abs(sin(Y)) + min(X, 2)^1.3 + piecewise(1, X > 3 && Y < 9, 0.5)

@@ -1,97 +1,104 @@
-"""The direct method from tables, one run at a time, with events and rates that depend on time.
+"""The loop of `step_loop` for one lane, from tables, where generating it would take too long."""
 
-Where the generated loop also applies, the two give the same runs.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
-from recorder.simulators.base import Job
-from recorder.simulators.direct.thinning import Rates, draw_reaction
-from recorder.simulators.events import (
-    AT_THIS_INSTANT,
-    Events,
-    carry_out,
-    next_due,
-    wait_for_event,
-    watch,
+from recorder.simulators.agenda.windows import TOLERATED
+from recorder.simulators.direct.lanes import (
+    ALARMED,
+    ARRIVAL,
+    DRAW,
+    GOING,
+    INPUTS,
+    INVALID,
+    INVALID_AT_ARRIVAL,
+    LANE_STOP,
+    LANE_WAITED,
+    LANE_WASTE,
+    ROW,
+    RUN,
+    STATUS,
+    STOPPED,
+    TIME,
+    Lanes,
+    Programs,
 )
-from recorder.simulators.faults import NONE, OVERFLOW, fault
-from recorder.simulators.philox import uniforms
-from recorder.simulators.step_log import DONE, ROWS, StepLog, close_segment, has_room, open_segment
-from schemas.archive.format import CONTINUES, END, EVENT, MAX_SEGMENT_STEPS, Cursors
+from recorder.simulators.philox import CANDIDATE_DRAW, exponential, uniforms
+from recorder.simulators.step_log import StepLog
 from schemas.arrays import Floats
-from schemas.kernels.jit import kernel, subkernel
+from schemas.kernels.linking import inlined, subkernel
+from schemas.kernels.machine import Program, copy, execute_one
 from schemas.model.network import Changes
-from schemas.model.resolved import MAX_COUNT
-
-# The `extra` of the draw that settles a tie between events.
-_TIE_DRAW = 0xFFFFFFFF
 
 
-@subkernel
-def _stay(
-    job: Job, rates: Rates, events: Events, cursors: Cursors, c: int, step: int, time: float
-) -> tuple[int, float, float, int, int]:
-    """What ends the stay that begins now, its dwell, when it ends; and any fault and culprit."""
-    values, memory = cursors.values[c], cursors.memory[c]
-    kind, culprit = watch(events, memory, values, time)
-    if kind != NONE or next_due(events, memory) <= time:
-        return EVENT, 0.0, time, kind, culprit
-    memory[AT_THIS_INSTANT] = 0
-    dwell, trouble, j = draw_reaction(job, rates, values, time, cursors.run[c], step)
-    limit = min(time + dwell, job.t_end)
-    due, (kind, culprit) = wait_for_event(events, memory, values, time, limit)
-    if due <= limit:
-        return EVENT, due - time, due, kind, culprit
-    if time + dwell > job.t_end:
-        return END, job.t_end - time, job.t_end, NONE, 0
-    return j, dwell, time + dwell, trouble, j
+class Interpreter(NamedTuple):
+    programs: Programs
+    changes: Changes
+    rates: Floats
+
+    @staticmethod
+    def fresh(programs: Programs, changes: Changes) -> "Interpreter":
+        """With registers of its own, as each thread needs."""
+        rates, exact = (p._replace(registers=p.registers.copy()) for p in programs[:2])
+        own = programs._replace(rates=rates, exact=exact)
+        return Interpreter(own, changes, np.zeros(len(rates.outputs)))
 
 
 @subkernel
-def _fire(changes: Changes, j: int, values: Floats) -> int:
-    kind = NONE
-    for k in range(changes.start[j], changes.start[j + 1]):
-        values[changes.species[k]] += changes.amount[k]
-        kind = OVERFLOW if values[changes.species[k]] > MAX_COUNT else kind
-    return kind
+def _evaluate(program: Program, inputs: Floats, time: float) -> None:
+    copy(inputs, program.registers, len(inputs))
+    program.registers[len(inputs)] = time
+    execute_one(program.code, program.registers)
 
 
-@kernel
-def interpreted(
-    job: Job,
-    rates: Rates,
-    events: Events,
-    changes: Changes,
-    rounded: Floats,
-    steps: int,
-    cursors: Cursors,
-    log: StepLog,
-) -> tuple[int, int, int]:
-    """Take up to `steps` steps in all, finishing each run before starting the next."""
-    last_row = min(len(log.dwell), log.used[ROWS] + steps)
-    for c in range(len(cursors.run)):
-        run, values = cursors.run[c], cursors.values[c]
-        while cursors.step[c] != DONE and log.used[ROWS] < last_row and has_room(log):
-            first = row = log.used[ROWS]
-            segment = open_segment(log, cursors, c, first)
-            time, code, kind, culprit, u = cursors.time[c], 0, NONE, 0, np.nan
-            while code >= 0 and kind == NONE and row < min(last_row, first + MAX_SEGMENT_STEPS):
-                step = cursors.step[c] + row - first
-                code, dwell, time, kind, culprit = _stay(job, rates, events, cursors, c, step, time)
-                log.reaction[row], log.dwell[row] = code, dwell
-                row += 1
-                if code < 0 and not rates.formulas.timed:
-                    u = uniforms(job.seed, run, step, 0)[0]
-                if kind == NONE and code >= 0:
-                    kind = _fire(changes, code, values)
-                elif kind == NONE and code == EVENT:
-                    pick = uniforms(job.seed, run, step, _TIE_DRAW)[0]
-                    kind, culprit = carry_out(
-                        events, cursors.memory[c], values, time, pick, rounded
-                    )
-            log.used[ROWS] = row
-            close_segment(log, cursors, c, segment, row, time, min(code, CONTINUES), u)
-            if kind != NONE:
-                return fault(kind, c, culprit)
-    return fault(NONE, 0, 0)
+@inlined
+def _total(rates: Floats) -> float:
+    """NaN if a rate is not valid."""
+    a0 = lowest = 0.0
+    for rate in rates:
+        a0, lowest = a0 + rate, min(lowest, rate)
+    return a0 if lowest >= 0 and a0 < np.inf else np.nan
+
+
+@subkernel
+def interpret(interpreter: Interpreter, lanes: Lanes, log: StepLog, seed: int, ticks: int) -> None:
+    programs, changes, outputs = interpreter
+    ints, lane = lanes.ints[:, 0], lanes.floats[:, 0]
+    inputs, overridden = lane[INPUTS:][: programs.inputs], lane[INPUTS + programs.inputs :]
+    rates, thinned = outputs[: programs.reactions], len(programs.timed) > 0
+    for _ in range(ticks):
+        _evaluate(programs.rates, inputs, lane[TIME])
+        for k in range(len(outputs)):
+            outputs[k] = programs.rates.registers[programs.rates.outputs[k]]
+        if outputs[-1] or lane[LANE_WASTE] > programs.patience:
+            lane[STATUS] = ALARMED
+            return
+        for g in range(len(overridden)):
+            overridden[g] = 1 if outputs[len(rates) + g] > 0 else overridden[g]
+        u, pick = uniforms(seed, ints[RUN], ints[DRAW], CANDIDATE_DRAW if thinned else 0)
+        a0 = ceiling = _total(rates)
+        dwell = lane[LANE_WAITED] + exponential(u) / ceiling
+        lane[ARRIVAL] = arrival = lane[TIME] + dwell
+        lane[STATUS] = INVALID if a0 != a0 else GOING if arrival < lane[LANE_STOP] else STOPPED
+        if thinned and lane[STATUS] == GOING:
+            _evaluate(programs.exact, inputs, arrival)
+            for k in range(len(programs.timed)):
+                rates[programs.timed[k]] = programs.exact.registers[programs.exact.outputs[k]]
+            a0 = _total(rates)
+            lane[STATUS] = INVALID_AT_ARRIVAL if a0 != a0 else GOING
+        if lane[STATUS] != GOING:
+            return
+        ints[DRAW] += 1
+        if thinned and not pick * ceiling < a0:
+            lane[LANE_WAITED], lane[LANE_WASTE] = dwell, lane[LANE_WASTE] + 1
+            continue
+        j, partial = 0, rates[0]
+        while j < len(rates) - 1 and partial <= pick * ceiling:
+            j, partial = j + 1, partial + rates[j + 1]
+        for k in range(changes.start[j], changes.start[j + 1]):
+            inputs[changes.species[k]] += changes.amount[k]
+        log.reaction[ints[ROW]], log.dwell[ints[ROW]] = j, dwell
+        ints[ROW] += 1
+        lane[TIME], lane[LANE_WAITED] = arrival, 0
+        lane[LANE_WASTE] = max(lane[LANE_WASTE] - TOLERATED, 0.0)

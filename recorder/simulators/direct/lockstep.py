@@ -1,117 +1,206 @@
-"""Keep the lanes of a generated step loop supplied with runs, and file what they log."""
+"""Supply the step loop's lanes with runs, attend to those that stop, and file their steps.
+
+An argument that is None costs nothing: the branches that use it are never compiled.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from recorder.simulators.agenda.agenda import Agenda, Verdict, attend, take_up
+from recorder.simulators.agenda.registers import STOP, TRIAL, VALUES, WAITED, WASTE
+from recorder.simulators.agenda.windows import Windows
 from recorder.simulators.base import Job
-from recorder.simulators.direct.step_loop import (
+from recorder.simulators.direct.interpreted import Interpreter, interpret
+from recorder.simulators.direct.lanes import (
     ACTIVE,
-    COUNTS,
-    ENDED,
+    ARRIVAL,
+    CURSOR,
+    DRAW,
     GOING,
+    INPUTS,
     INVALID,
+    INVALID_AT_ARRIVAL,
+    LANE_STOP,
+    LANE_WAITED,
+    LANE_WASTE,
+    LAST_ROW,
     ROW,
     RUN,
+    SEGMENT,
     STATUS,
-    STEP,
+    STOPPED,
     TIME,
-    UNIFORM,
+    Lanes,
 )
-from recorder.simulators.faults import BAD_PROPENSITY, NONE, fault
+from recorder.simulators.faults import BAD_PROPENSITY, NONE, OVERFLOW, fault
+from recorder.simulators.philox import uniforms
 from recorder.simulators.step_log import DONE, ROWS, SEGMENTS, StepLog, close_segment, open_segment
 from schemas.archive.format import CONTINUES, END, Cursors
-from schemas.arrays import Floats, Ints
-from schemas.kernels.jit import kernel, subkernel
-from schemas.kernels.machine import aligned
+from schemas.arrays import Floats
+from schemas.kernels.jit import kernel
+from schemas.kernels.linking import inlined
 from schemas.kernels.native import run_native
+from schemas.model.resolved import MAX_COUNT
 
-# Further rows of the integer table.
-_CURSOR, _SEGMENT, _LAST_ROW = range(3, 6)
 # Keeps the lanes' rows from competing for the same cache sets.
 PADDING = 72
+# Statuses of the caller's own: the lane has a new run or has had an event; it is to be given up.
+_CHANGED, _PAUSED = -1.0, -2.0
 
 
 class Loop(NamedTuple):
     address: int
     call: int
-    constants: Floats
+    constants: Floats  # the registers of both programs
     fewest: int  # it stops when fewer lanes than this have a run
+    rows: int  # the most steps that a lane may log
+    species: int
+    growth: float  # the most that a step adds to a count
 
 
-class Lanes(NamedTuple):
-    """Tables with a column for each lane."""
-
-    ints: Ints
-    floats: Floats
-
-    @staticmethod
-    def empty(lanes: int, species: int, guarded: int) -> "Lanes":
-        return Lanes(aligned(6, lanes).view(np.int64), aligned(COUNTS + species + guarded, lanes))
+@inlined
+def _has_room(lanes: Lanes, i: int, log: StepLog) -> bool:
+    rows_left = lanes.ints[ROW, i] < lanes.ints[LAST_ROW, i]
+    return bool(rows_left and log.used[SEGMENTS] < len(log.segments.run))
 
 
-@subkernel
-def _load(lanes: Lanes, i: int, cursors: Cursors, c: int, log: StepLog) -> int:
-    """Give lane `i` the first waiting run from cursor `c` on. Returns where to look next time."""
+@inlined
+def _load(job: Job, agenda: Agenda | None, lanes: Lanes, i: int, cursors: Cursors, c: int) -> None:
+    """Give lane `i` the run of cursor `c`, if that has not ended and the lane can take it up."""
     ints, floats = lanes
-    while c < len(cursors.run) and cursors.step[c] == DONE:
-        c += 1
-    if c == len(cursors.run) or log.used[SEGMENTS] == len(log.segments.run):
-        return c
-    ints[_CURSOR, i], ints[RUN, i], ints[STEP, i] = c, cursors.run[c], cursors.step[c]
-    ints[_SEGMENT, i] = open_segment(log, cursors, c, ints[ROW, i])
-    floats[ACTIVE, i], floats[TIME, i] = 1, cursors.time[c]
+    if cursors.step[c] == DONE:
+        return
+    if agenda is not None and not take_up(agenda, i, c, cursors.step[c], cursors.values[c]):
+        return
+    ints[CURSOR, i], ints[RUN, i], ints[DRAW, i] = c, cursors.run[c], cursors.step[c]
+    floats[ACTIVE, i], floats[STATUS, i], floats[TIME, i] = 1, _CHANGED, cursors.time[c]
+    floats[LANE_STOP, i] = np.nextafter(job.t_end, np.inf)
     for s in range(cursors.values.shape[1]):
-        floats[COUNTS + s, i] = cursors.values[c, s]
-    return c + 1
+        floats[INPUTS + s, i] = cursors.values[c, s]
 
 
-@subkernel
-def _unload(lanes: Lanes, i: int, cursors: Cursors, log: StepLog, t_end: float) -> None:
-    """Close the segment of lane `i`, with a last stay if its run has ended."""
+@inlined
+def _consult(
+    agenda: Agenda, windows: Windows | None, lanes: Lanes, i: int, values: int, step: int
+) -> Verdict:
+    """Pass the lane's state to its agenda, and back once that has been attended to."""
+    (ints, floats), r = lanes, agenda.registers[i]
+    status, time = floats[STATUS, i], floats[TIME, i]
+    if status != _CHANGED:
+        for s in range(values):
+            r[VALUES + s] = floats[INPUTS + s, i]
+        r[TRIAL], r[WAITED], r[WASTE] = ints[DRAW, i], floats[LANE_WAITED, i], floats[LANE_WASTE, i]
+    if status == _PAUSED:
+        return Verdict(CONTINUES, time, NONE, 0)
+    arrival = floats[ARRIVAL, i] if status == STOPPED else np.nan
+    verdict = attend(agenda, windows, i, ints[RUN, i], step, time, arrival)
+    for k in range(len(agenda.inputs)):
+        floats[INPUTS + k, i] = r[agenda.inputs[k]]
+    floats[LANE_STOP, i], floats[LANE_WAITED, i] = r[STOP], r[WAITED]
+    floats[LANE_WASTE, i], ints[DRAW, i] = r[WASTE], step if windows is None else int(r[TRIAL])
+    return verdict
+
+
+@inlined
+def _serve(
+    job: Job,
+    agenda: Agenda | None,
+    windows: Windows | None,
+    lanes: Lanes,
+    i: int,
+    cursors: Cursors,
+    log: StepLog,
+) -> Verdict:
+    """Deal with the status of lane `i`. That leaves it going, idle, or changed by an event."""
     ints, floats = lanes
-    c, time, ending, u = ints[_CURSOR, i], floats[TIME, i], CONTINUES, np.nan
-    if floats[STATUS, i] == ENDED:
-        log.reaction[ints[ROW, i]], log.dwell[ints[ROW, i]] = END, t_end - time
+    c, segment, row, status = ints[CURSOR, i], ints[SEGMENT, i], ints[ROW, i], floats[STATUS, i]
+    step, time = cursors.step[c] + row - log.segments.start[segment], floats[TIME, i]
+    verdict = Verdict(CONTINUES, time, NONE, 0)
+    if status in (INVALID, INVALID_AT_ARRIVAL):
+        time = time if status == INVALID else floats[ARRIVAL, i]
+        verdict = Verdict(CONTINUES, time, BAD_PROPENSITY, 0)
+    elif agenda is not None:
+        verdict = _consult(agenda, windows, lanes, i, cursors.values.shape[1], step)
+    elif status == STOPPED:
+        verdict = Verdict(END, job.t_end, NONE, 0)
+    floats[STATUS, i], u = GOING, np.nan
+    if verdict.ending != CONTINUES:
+        log.reaction[row], log.dwell[row] = verdict.ending, verdict.time - time
         ints[ROW, i] += 1
-        time, ending, u = t_end, END, floats[UNIFORM, i]
-    close_segment(log, cursors, c, ints[_SEGMENT, i], ints[ROW, i], time, ending, u)
+        if windows is None:
+            u = uniforms(job.seed, ints[RUN, i], step, 0)[0]
+    elif status != _PAUSED and verdict.kind == NONE:
+        return verdict
+    close_segment(log, cursors, c, segment, ints[ROW, i], verdict.time, verdict.ending, u)
     for s in range(cursors.values.shape[1]):
-        cursors.values[c, s] = floats[COUNTS + s, i]
-    floats[ACTIVE, i], floats[STATUS, i] = 0, GOING
+        cursors.values[c, s] = floats[INPUTS + s, i]
+    if verdict.ending not in (CONTINUES, END) and _has_room(lanes, i, log):
+        floats[STATUS, i], floats[TIME, i] = _CHANGED, verdict.time
+    else:
+        floats[ACTIVE, i] = 0
+    return verdict
+
+
+@inlined
+def _largest_count(loop: Loop, lanes: Lanes, i: int) -> float:
+    largest = 0.0
+    for s in range(loop.species):
+        largest = max(largest, lanes.floats[INPUTS + s, i])
+    return largest
 
 
 @kernel
 def lockstep(
-    job: Job, loop: Loop, lanes: Lanes, rows: int, cursors: Cursors, log: StepLog
+    job: Job,
+    loop: Loop,
+    interpreter: Interpreter | None,
+    agenda: Agenda | None,
+    windows: Windows | None,
+    lanes: Lanes,
+    cursors: Cursors,
+    log: StepLog,
 ) -> tuple[int, int, int]:
-    """Log up to `rows` steps in each lane. A lane whose run ends takes the next waiting one."""
+    """Log steps until a lane's rows are full. A lane whose run ends takes the next waiting one."""
     ints, floats = lanes
-    width, waiting = ints.shape[1], 0
+    width, waiting, pausing = ints.shape[1], 0, False
+    # The loop does not watch for overflow, so where there could be one it takes single steps.
+    careful = False
     for i in range(width):
-        ints[ROW, i], ints[_LAST_ROW, i] = log.used[ROWS], log.used[ROWS] + rows
-        log.used[ROWS] += rows + PADDING
+        ints[ROW, i], ints[LAST_ROW, i] = log.used[ROWS], log.used[ROWS] + loop.rows
+        log.used[ROWS] += loop.rows + PADDING
     while True:
-        ticks, active = rows, 0
+        ticks, active = loop.rows, 0
         for i in range(width):
-            if not floats[ACTIVE, i]:
-                waiting = _load(lanes, i, cursors, waiting, log)
-            ticks = min(ticks, ints[_LAST_ROW, i] - ints[ROW, i])
+            if careful and floats[ACTIVE, i] and _largest_count(loop, lanes, i) > MAX_COUNT:
+                cursors.time[ints[CURSOR, i]] = floats[TIME, i]
+                for s in range(cursors.values.shape[1]):
+                    cursors.values[ints[CURSOR, i], s] = floats[INPUTS + s, i]
+                return fault(OVERFLOW, ints[CURSOR, i], log.reaction[ints[ROW, i] - 1])
+            if pausing and floats[ACTIVE, i]:
+                floats[STATUS, i] = _PAUSED
+            while floats[STATUS, i] != GOING or not floats[ACTIVE, i]:
+                if not floats[ACTIVE, i]:
+                    if pausing or waiting == len(cursors.run) or not _has_room(lanes, i, log):
+                        break
+                    _load(job, agenda, lanes, i, cursors, waiting)
+                    waiting += 1
+                    continue
+                if floats[STATUS, i] == _CHANGED:
+                    ints[SEGMENT, i] = open_segment(log, cursors, ints[CURSOR, i], ints[ROW, i])
+                    careful |= _largest_count(loop, lanes, i) + loop.rows * loop.growth > MAX_COUNT
+                verdict = _serve(job, agenda, windows, lanes, i, cursors, log)
+                if verdict.kind != NONE:
+                    return fault(verdict.kind, ints[CURSOR, i], verdict.culprit)
+            ticks = min(ticks, ints[LAST_ROW, i] - ints[ROW, i])
             active += int(floats[ACTIVE, i])
-        if ticks == 0 or active < loop.fewest:
-            break
-        arrays = (loop.constants, ints, floats, log.reaction, log.dwell)
-        taken = run_native(loop.address, arrays, (loop.call, job.seed, ticks, job.t_end))
-        for i in range(width):
-            if floats[ACTIVE, i]:
-                ints[ROW, i] += taken
-                ints[STEP, i] += taken
-            status = floats[STATUS, i]
-            if status != GOING:
-                _unload(lanes, i, cursors, log, job.t_end)
-            if status == INVALID:
-                return fault(BAD_PROPENSITY, ints[_CURSOR, i], 0)
-    for i in range(width):
-        if floats[ACTIVE, i]:
-            _unload(lanes, i, cursors, log, job.t_end)
-    return fault(NONE, 0, 0)
+        if pausing:
+            return fault(NONE, 0, 0)
+        pausing, ticks = ticks == 0 or active < loop.fewest, 1 if careful else ticks
+        if pausing:
+            continue
+        if interpreter is not None:
+            interpret(interpreter, lanes, log, job.seed, ticks)
+        else:
+            arrays = (loop.constants, ints, floats, log.reaction, log.dwell)
+            run_native(loop.address, arrays, (loop.call, job.seed, ticks))

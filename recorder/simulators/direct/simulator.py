@@ -1,31 +1,28 @@
 """Gillespie's direct method (J. Phys. Chem. 81, 2340, 1977): every propensity, at every step.
 
-It wins on small networks, where many runs go through the vector lanes at once, and it is the one
-method for events and for rates that depend on time.
+It wins on small networks, where many runs go through the vector lanes at once.
 """
 
 from functools import cached_property
 
 import numpy as np
 
+from recorder.simulators.agenda.agenda import Agenda
+from recorder.simulators.agenda.windows import Rate
 from recorder.simulators.base import Simulator
-from recorder.simulators.direct.interpreted import interpreted
-from recorder.simulators.direct.lockstep import PADDING, Lanes, Loop, lockstep
-from recorder.simulators.direct.step_loop import COUNTS, StepLoop
-from recorder.simulators.direct.thinning import Rates
-from recorder.simulators.events import Events
+from recorder.simulators.direct.interpreted import Interpreter
+from recorder.simulators.direct.lanes import INPUTS, Lanes, Programs
+from recorder.simulators.direct.lockstep import PADDING, Loop, lockstep
+from recorder.simulators.direct.step_loop import StepLoop, constants
 from recorder.simulators.faults import Fault
-from recorder.simulators.formulas import Formulas
 from recorder.simulators.step_log import DONE, ROWS, StepLog
 from schemas.archive.format import MAX_SEGMENT_STEPS, Cursors
 from schemas.arrays import Floats
-from schemas.expressions.trees import Expr
+from schemas.expressions.trees import ONE, TIME, ZERO
 from schemas.kernels.compiler import compile_program
 from schemas.kernels.ir import Native
-from schemas.kernels.machine import Program
 from schemas.kernels.native import call_address
 from schemas.model.network import Network
-from schemas.model.resolved import MAX_COUNT
 
 LANES = 16
 # With fewer runs than this, one at a time is faster.
@@ -42,64 +39,65 @@ class Direct(Simulator):
 
     def __init__(self, network: Network, seed: int, t_end: float) -> None:
         super().__init__(network, seed, t_end)
-        model = network.model
-        self._size = len(self._program.code) + len(model.reactions) + 16
-        self._generated = (
-            len(model.reactions) > 0
-            and self._size <= _LARGEST_GENERATED
-            and not (model.events or model.timed_reactions)
-        )
+        self.programs = programs = self._compile()
+        self._size = len(programs.rates.code) + len(programs.exact.code) + programs.reactions + 16
+        self._generated = programs.reactions > 0 and self._size <= _LARGEST_GENERATED
         self.lanes = LANES if self._generated else 1
         self._loops: dict[int, Native] = {}
 
-    def advance(self, cursors: Cursors, log: StepLog, raised: Floats) -> Fault | None:
-        width = LANES if np.count_nonzero(cursors.step != DONE) >= _FEWEST_LANES else 1
-        rows = min(MAX_SEGMENT_STEPS, (len(log.dwell) - log.used[ROWS]) // width - PADDING)
-        if rows < _FEWEST_ROWS or log.is_full:
-            return None
-        # The generated loop does not watch for overflow, so it runs only where there can be none.
-        growth = MAX_SEGMENT_STEPS * self.network.changes.amount.max(initial=0)
-        if self._generated and cursors.values.max(initial=0) + growth <= MAX_COUNT:
-            return self._run_generated(width, int(rows), cursors, log, raised)
-        return self._run_interpreted(cursors, log, raised)
+    @cached_property
+    def rates(self) -> list[Rate]:
+        return [Rate(propensity, ONE) for propensity in self.network.propensities]
 
-    def _run_generated(
-        self, width: int, rows: int, cursors: Cursors, log: StepLog, raised: Floats
+    def lanes_for(self, cursors: Cursors, log: StepLog) -> int:
+        lanes = self.lanes if np.count_nonzero(cursors.step != DONE) >= _FEWEST_LANES else 1
+        return 0 if _rows_left(log, lanes) < _FEWEST_ROWS or log.is_full else lanes
+
+    def simulate(
+        self, lanes: int, agenda: Agenda | None, cursors: Cursors, log: StepLog, overridden: Floats
     ) -> Fault:
-        if width not in self._loops:
-            self._loops.setdefault(width, StepLoop(self.network, self._program, width).compile())
-        fewest = min(width, _FEWEST_LANES)
-        loop = Loop(self._loops[width].address, call_address(), self._program.registers, fewest)
-        species = len(self.network.names)
-        lanes = Lanes.empty(width, species, len(self.guarded))
-        found = lockstep(self.job, loop, lanes, rows, cursors, log)
-        raised += lanes.floats[COUNTS + species :].sum(axis=1)
+        network, programs = self.network, self.programs
+        loop = Loop(
+            address=self._address(lanes),
+            call=call_address(),
+            constants=constants(programs),
+            fewest=min(lanes, _FEWEST_LANES),
+            rows=min(
+                _rows_left(log, lanes), MAX_SEGMENT_STEPS, _INSTRUCTIONS_PER_CALL // self._size
+            ),
+            species=len(network.model.species),
+            growth=float(network.changes.amount.max(initial=0)),
+        )
+        interpreter = None if self._generated else Interpreter.fresh(programs, network.changes)
+        windows = self.plan.windows if self.plan else None
+        tables = Lanes.empty(lanes, programs.inputs, len(overridden))
+        found = lockstep(self.job, loop, interpreter, agenda, windows, tables, cursors, log)
+        overridden += tables.floats[INPUTS + programs.inputs :].sum(axis=1)
         return Fault(*found)
 
-    def _run_interpreted(self, cursors: Cursors, log: StepLog, raised: Floats) -> Fault:
-        overridden, rounded = np.split(raised, [len(self.guarded)])
-        sums = np.zeros(len(self.network.model.reactions))
-        rates, events = Rates(self._rates.fresh(), sums, overridden), self._events.fresh()
-        steps = min(1 << 20, _INSTRUCTIONS_PER_CALL // self._size)
-        changes = self.network.changes
-        return Fault(*interpreted(self.job, rates, events, changes, rounded, steps, cursors, log))
+    def _address(self, lanes: int) -> int:
+        if not self._generated:
+            return 0
+        if lanes not in self._loops:
+            self._loops.setdefault(lanes, StepLoop(self.network, self.programs, lanes).compile())
+        return self._loops[lanes].address
 
-    @cached_property
-    def initial_memory(self) -> Floats:
-        return self._events.initial_memory(self.network)
+    def _compile(self) -> Programs:
+        propensities, plan = self.network.propensities, self.plan
+        if plan is None:
+            outputs, inputs = [*propensities, *self.overridden_laws, ZERO], self.network.inputs
+        else:
+            outputs, inputs = [*plan.rates, *plan.overridden, plan.alarm], [*plan.inputs, TIME]
+        timed = plan.timed if plan else []
+        return Programs(
+            rates=compile_program(outputs, inputs),
+            exact=compile_program([propensities[j] for j in timed], inputs),
+            timed=np.array(timed, np.int64),
+            reactions=len(propensities),
+            inputs=len(inputs) - 1,
+            patience=plan.windows.patience if plan and plan.windows else np.inf,
+        )
 
-    @cached_property
-    def _outputs(self) -> list[Expr]:
-        return [*self.network.propensities, *self.overridden_laws]
 
-    @cached_property
-    def _program(self) -> Program:
-        return compile_program(self._outputs, self.network.inputs)
-
-    @cached_property
-    def _rates(self) -> Formulas:
-        return Formulas.compile(self.network, self._outputs)
-
-    @cached_property
-    def _events(self) -> Events:
-        return Events.compile(self.network)
+def _rows_left(log: StepLog, lanes: int) -> int:
+    return int(len(log.dwell) - log.used[ROWS]) // lanes - PADDING

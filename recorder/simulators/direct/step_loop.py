@@ -1,50 +1,74 @@
 """Generate the direct method's inner loop for one model, on one lane or many.
 
-The loop steps all lanes together, with the counts in machine registers and no branch but the one
-that leaves it. It is built from indices and numbers only, and reads parameter values at run time.
-Every width does the same arithmetic in the same order, so a run does not depend on its lane.
+The loop draws a candidate in all lanes together, with the counts in machine registers and no branch
+but the one that leaves it. Unless rates are thinned, every candidate is a step. The loop is built
+from indices and numbers only, and reads parameter values at run time. Every width does the same
+arithmetic in the same order, so a run does not depend on its lane.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
-from recorder.simulators.philox import emit_exponential, emit_uniforms
+from recorder.simulators.agenda.windows import TOLERATED
+from recorder.simulators.direct.lanes import (
+    ACTIVE,
+    ALARMED,
+    ARRIVAL,
+    DRAW,
+    GOING,
+    INPUTS,
+    INVALID,
+    INVALID_AT_ARRIVAL,
+    LANE_STOP,
+    LANE_WAITED,
+    LANE_WASTE,
+    ROW,
+    RUN,
+    STATUS,
+    STOPPED,
+    TIME,
+    Programs,
+)
+from recorder.simulators.philox import CANDIDATE_DRAW, emit_exponential, emit_uniforms
 from schemas.archive.format import reaction_type
+from schemas.arrays import Floats
 from schemas.kernels.ir import FLOAT, INT, Native, Value, compile_function
 from schemas.kernels.machine import Program
 from schemas.kernels.native import emit_program
 from schemas.model.network import Network
 
-# Rows of the lanes' integer table, which the loop only reads.
-RUN, STEP, ROW = range(3)
-# Rows of their float table. After them come the counts, then a row for each guarded reaction.
-ACTIVE, TIME, UNIFORM, STATUS, COUNTS = range(5)
-# The status of a lane at the step that the loop stopped before.
-GOING, ENDED, INVALID = 0.0, 1.0, 2.0
-
 _DRAWN_AT_ONCE = 32
-_ARGUMENTS = ("constants", "ints", "floats", "reaction", "dwell", "call", "seed", "ticks", "t_end")
-# Addresses are passed as integers. The result is the number of steps taken in each lane.
-_SIGNATURE = ir.FunctionType(INT, [INT] * 8 + [FLOAT])
+_ARGUMENTS = ("constants", "ints", "floats", "reaction", "dwell", "call", "seed", "ticks")
+# Addresses are passed as integers. The result is the number of candidates that each lane had.
+_SIGNATURE = ir.FunctionType(INT, [INT] * len(_ARGUMENTS))
+
+# What the loop carries from one candidate to the next, by table and row.
+_Carried = dict[tuple[str, int], Value]
+
+
+def constants(programs: Programs) -> Floats:
+    """The numbers that the loop reads."""
+    return np.concatenate([[programs.patience], programs.rates.registers, programs.exact.registers])
 
 
 class StepLoop:
-    """Emits the loop. `program` gives the propensities, then the laws that a guard overrides."""
-
-    def __init__(self, network: Network, program: Program, lanes: int) -> None:
-        self.program, self.lanes = program, lanes
-        self.species, self.reactions = len(network.names), len(network.model.reactions)
+    def __init__(self, network: Network, programs: Programs, lanes: int) -> None:
+        self.programs, self.lanes = programs, lanes
         self.changes = [
             {network.index[name]: float(count) for name, count in reaction.change.items()}
             for reaction in network.model.reactions
         ]
+        self.reacting = sorted({s for change in self.changes for s in change})
+        self.thinned, self.alarmed = len(programs.timed) > 0, bool(network.model.events)
         self.code_type = ir.IntType(8 * reaction_type(network.model).itemsize)
 
     def compile(self) -> Native:
-        code, registers, outputs = self.program
-        structure = (code.tobytes(), len(registers), outputs.tobytes(), self.changes, self.species)
+        rates, exact, timed, _, inputs, _ = self.programs
+        shapes = [(p.code.tobytes(), len(p.registers), p.outputs.tobytes()) for p in (rates, exact)]
+        structure = (shapes, timed.tobytes(), inputs, self.changes, self.alarmed)
         return compile_function(self.module, "steps", __name__, (structure, self.lanes))
 
     def module(self) -> Any:
@@ -53,112 +77,163 @@ class StepLoop:
         self.args = dict(zip(_ARGUMENTS, function.args, strict=True))
         entry, test, choose, fire, stop, leave = (function.append_basic_block() for _ in range(6))
         self.builder = builder = ir.IRBuilder(entry)
-        rows = [TIME, *range(COUNTS, COUNTS + self.species)]
-        initial = [self._load("floats", row) for row in rows]
-        buffers = [builder.alloca(ir.VectorType(FLOAT, _DRAWN_AT_ONCE)) for _ in range(3)]
+        places = [("floats", row) for row in (TIME, *(INPUTS + s for s in self.reacting))]
+        if self.thinned:
+            places += [("floats", LANE_WAITED), ("floats", LANE_WASTE), ("ints", ROW)]
+        initial = {place: self._load(*place) for place in places}
+        buffers = [builder.alloca(ir.VectorType(FLOAT, _DRAWN_AT_ONCE)) for _ in range(2)]
         builder.branch(test)
 
         builder.position_at_end(test)
         tick = builder.phi(INT)
-        time, *counts = carried = [Value(builder, builder.phi(v.raw.type)) for v in initial]
+        carried = {place: Value(builder, builder.phi(v.raw.type)) for place, v in initial.items()}
         builder.cbranch(builder.icmp_signed("<", tick, self.args["ticks"]), choose, leave)
 
         builder.position_at_end(choose)
-        uniform, wait, pick = self._draws(tick, buffers)
-        sums, valid = self._partial_sums(counts)
-        dwell = wait / sums[-1]
-        in_time = (time + dwell).compare("<=", self._argument("t_end"))
-        status = valid.where(in_time.where(GOING, ENDED), INVALID) * self._load("floats", ACTIVE)
+        wait, pick = self._draws(tick, buffers)
+        status, dwell, ceiling, sums = self._candidate(carried, wait)
         builder.cbranch(status.compare("!=", GOING).any(), stop, fire)
 
         builder.position_at_end(fire)
-        target = pick * sums[-1]
-        passed = [partial.compare("<=", target) for partial in sums[1:-1]]
-        self._log(tick, self._lookup(passed, list(range(self.reactions))), dwell)
-        moved = [time + dwell] + [
-            count + self._lookup(passed, [change.get(s, 0.0) for change in self.changes])
-            for s, count in enumerate(counts)
-        ]
+        moved = self._fire(tick, carried, dwell, pick * ceiling, sums)
         tick.add_incoming(INT(0), entry)
         tick.add_incoming(builder.add(tick, INT(1)), fire)
-        for phi, first, following in zip(carried, initial, moved, strict=True):
-            phi.raw.add_incoming(first.raw, entry)
-            phi.raw.add_incoming(following.raw, fire)
+        for place, phi in carried.items():
+            phi.raw.add_incoming(initial[place].raw, entry)
+            phi.raw.add_incoming(moved[place].raw, fire)
         builder.branch(test)
 
         builder.position_at_end(stop)
-        self._store(UNIFORM, uniform)
-        self._store(STATUS, status)
+        self._store("floats", ARRIVAL, carried["floats", TIME] + dwell)
+        self._store("floats", STATUS, status)
         builder.branch(leave)
 
         builder.position_at_end(leave)
-        for row, value in zip(rows, carried, strict=True):
-            self._store(row, value)
+        taken = self._if_active(Value(builder, tick).tile(self.lanes))
+        counted = {("ints", row): self._load("ints", row) + taken for row in (DRAW, ROW)}
+        for place, value in (counted | carried).items():
+            self._store(*place, value)
         builder.ret(tick)
         return module
 
     def _draws(self, tick: Any, buffers: list[Any]) -> list[Value]:
-        """The uniform behind the dwell, its exponential, and the uniform that picks the reaction.
+        """The exponential behind the wait, and the uniform that picks the reaction.
 
-        They are made for several steps at once, so that even one lane's are vectorised.
+        They are made for several candidates at once, so that even one lane's are vectorised.
         """
         builder, ahead = self.builder, _DRAWN_AT_ONCE // self.lanes
         place = builder.urem(tick, INT(ahead))
         with builder.if_then(builder.icmp_signed("==", place, INT(0))):
-            run, step = (self._load("ints", row).tile(ahead) for row in (RUN, STEP))
-            later = step.raw.type([i // self.lanes for i in range(_DRAWN_AT_ONCE)])
-            step += Value(builder, later) + Value(builder, tick).tile(_DRAWN_AT_ONCE)
-            uniform, pick = emit_uniforms(
-                self._argument("seed").tile(ahead), run, step, step.constant(0)
-            )
-            for buffer, draw in zip(
-                buffers, (uniform, emit_exponential(uniform), pick), strict=True
-            ):
+            run, count = (self._load("ints", row).tile(ahead) for row in (RUN, DRAW))
+            later = count.raw.type([i // self.lanes for i in range(_DRAWN_AT_ONCE)])
+            count += Value(builder, later) + Value(builder, tick).tile(_DRAWN_AT_ONCE)
+            seed = Value(builder, self.args["seed"]).tile(_DRAWN_AT_ONCE)
+            extra = count.constant(CANDIDATE_DRAW if self.thinned else 0)
+            uniform, pick = emit_uniforms(seed, run, count, extra)
+            for buffer, draw in zip(buffers, (emit_exponential(uniform), pick), strict=True):
                 builder.store(draw.raw, buffer, align=8)
         rows = [builder.bitcast(b, self._vector(FLOAT).as_pointer()) for b in buffers]
         return [Value(builder, builder.load(builder.gep(row, [place]), align=8)) for row in rows]
 
-    def _partial_sums(self, counts: list[Value]) -> tuple[list[Value], Value]:
-        """The sums of no, one, ... all propensities, and whether those are all valid."""
-        outputs = self._evaluate(counts)
-        for g, law in enumerate(outputs[self.reactions :]):
-            row = COUNTS + self.species + g
-            active, seen = self._load("floats", ACTIVE), self._load("floats", row)
-            self._store(row, (law * active).compare(">", 0).where(1.0, seen))
-        sums = [self._argument("t_end").constant(0.0)]
+    def _candidate(self, carried: _Carried, wait: Value) -> tuple[Value, Value, Value, list[Value]]:
+        """The status, the dwell, the rate of candidates, and the propensities' partial sums."""
+        programs, time = self.programs, carried["floats", TIME]
+        *outputs, alarm = self._evaluate(programs.rates, 1, carried, time)
+        rates = outputs[: programs.reactions]
+        sums, valid = self._partial_sums(rates)
+        ceiling, dwell, status = sums[-1], wait / sums[-1], wait.constant(GOING)
+        if self.thinned:
+            dwell += carried["floats", LANE_WAITED]
+            offset = 1 + len(programs.rates.registers)
+            exact = self._evaluate(programs.exact, offset, carried, time + dwell)
+            for j, rate in zip(programs.timed, exact, strict=True):
+                rates[j] = rate
+            sums, valid_then = self._partial_sums(rates)
+            status = valid_then.where(GOING, INVALID_AT_ARRIVAL)
+        in_time = (time + dwell).compare("<", self._load("floats", LANE_STOP))
+        status = valid.where(in_time.where(status, STOPPED), INVALID)
+        if self.alarmed:
+            status = alarm.compare("==", 0).where(status, ALARMED)
+        if self.thinned:
+            impatient = carried["floats", LANE_WASTE].compare(">", self._constant(0))
+            status = impatient.where(ALARMED, status)
+        active = self._load("floats", ACTIVE)
+        # A state that an event is about to change gives no cause for a warning.
+        counts = status.compare("!=", ALARMED) & active.compare("!=", 0)
+        for g, law in enumerate(outputs[programs.reactions :]):
+            row = INPUTS + programs.inputs + g
+            seen = (law.compare(">", 0) & counts).where(1.0, self._load("floats", row))
+            self._store("floats", row, seen)
+        return status * active, dwell, ceiling, sums
+
+    def _fire(
+        self, tick: Any, carried: _Carried, dwell: Value, target: Value, sums: list[Value]
+    ) -> _Carried:
+        """Log the reaction that `target` falls on. If it falls on none, the row is used again."""
+        passed = [partial.compare("<=", target) for partial in sums[1:-1]]
+        chosen = self._lookup(passed, range(self.programs.reactions))
+        for i in range(self.lanes):
+            if self.thinned:
+                row = carried["ints", ROW].lane(i)
+            else:
+                first = self.builder.load(self._address("ints", INT, INT(ROW * self.lanes + i)))
+                row = self.builder.add(first, tick)
+            code = self.builder.trunc(chosen.lane(i), self.code_type)
+            self.builder.store(code, self._address("reaction", self.code_type, row))
+            self.builder.store(dwell.lane(i), self._address("dwell", FLOAT, row))
+        moved = {("floats", TIME): carried["floats", TIME] + dwell}
+        for s in self.reacting:
+            change = self._lookup(passed, [change.get(s, 0.0) for change in self.changes])
+            moved["floats", INPUTS + s] = carried["floats", INPUTS + s] + change
+        if not self.thinned:
+            return moved
+        kept, waste = target.compare("<", sums[-1]), carried["floats", LANE_WASTE]
+        moved["ints", ROW] = carried["ints", ROW] + self._if_active(kept.constant(1))
+        forgiven = waste.compare(">", TOLERATED).where(waste - TOLERATED, 0.0)
+        return {place: kept.where(value, carried[place]) for place, value in moved.items()} | {
+            ("floats", LANE_WAITED): kept.where(0.0, dwell),
+            ("floats", LANE_WASTE): kept.where(forgiven, waste + 1),
+        }
+
+    def _partial_sums(self, rates: list[Value]) -> tuple[list[Value], Value]:
+        """The sums of no, one, ... all rates, and whether those are all valid."""
+        sums = [rates[0].constant(0.0)]
         valid = sums[0].compare("==", 0)
-        for rate in outputs[: self.reactions]:
+        for rate in rates:
             sums.append(sums[-1] + rate)
             valid &= rate.compare(">=", 0)
         return sums, valid & sums[-1].compare("<", np.inf)
 
-    def _evaluate(self, counts: list[Value]) -> list[Value]:
+    def _evaluate(
+        self, program: Program, offset: int, carried: _Carried, time: Value
+    ) -> list[Value]:
+        """`offset` is where the program's registers start among the constants."""
+
         def load(register: int) -> Value:
-            if register < len(counts):
-                return counts[register]
-            constant = self.builder.load(self._address("constants", FLOAT, INT(register)))
-            return Value(self.builder, constant).tile(self.lanes)
+            if register >= self.programs.inputs:
+                return (
+                    self._constant(offset + register) if register > self.programs.inputs else time
+                )
+            return carried.get(("floats", INPUTS + register)) or self._load(
+                "floats", INPUTS + register
+            )
 
-        return emit_program(self.program, load, self.args["call"])
+        return emit_program(program, load, self.args["call"])
 
-    def _lookup(self, passed: list[Value], table: list[float]) -> Value:
+    def _lookup(self, passed: list[Value], table: Sequence[float]) -> Value:
         """The chosen reaction's entry. `passed[j]` says that it comes after reaction j."""
-        entry = self._argument("t_end").constant(table[0])
+        entry = Value(self.builder, self._vector(FLOAT)(None)).constant(table[0])
         for later, before, after in zip(passed, table, table[1:], strict=False):
             if after != before:
                 entry = later.where(after, entry)
         return entry
 
-    def _log(self, tick: Any, chosen: Value, dwell: Value) -> None:
-        builder = self.builder
-        for i in range(self.lanes):
-            first = builder.load(self._address("ints", INT, INT(ROW * self.lanes + i)))
-            row, code = builder.add(first, tick), builder.trunc(chosen.lane(i), self.code_type)
-            builder.store(code, self._address("reaction", self.code_type, row))
-            builder.store(dwell.lane(i), self._address("dwell", FLOAT, row))
+    def _if_active(self, count: Value) -> Value:
+        return self._load("floats", ACTIVE).compare("!=", 0).where(count, 0)
 
-    def _argument(self, name: str) -> Value:
-        return Value(self.builder, self.args[name]).tile(self.lanes)
+    def _constant(self, index: int) -> Value:
+        constant = self.builder.load(self._address("constants", FLOAT, INT(index)))
+        return Value(self.builder, constant).tile(self.lanes)
 
     def _address(self, array: str, kind: Any, index: Any) -> Any:
         return self.builder.gep(self.builder.inttoptr(self.args[array], kind.as_pointer()), [index])
@@ -172,5 +247,5 @@ class StepLoop:
     def _load(self, table: str, row: int) -> Value:
         return Value(self.builder, self.builder.load(self._row(table, row), align=8))
 
-    def _store(self, row: int, value: Value) -> None:
-        self.builder.store(value.raw, self._row("floats", row), align=8)
+    def _store(self, table: str, row: int, value: Value) -> None:
+        self.builder.store(value.raw, self._row(table, row), align=8)

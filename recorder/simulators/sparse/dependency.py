@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recorder.simulators.base import Job
-from recorder.simulators.sparse.base import Sparse, Stay, simulate
+from recorder.simulators.agenda.agenda import Agenda
+from recorder.simulators.agenda.windows import Windows
+from recorder.simulators.sparse.base import Call, Sparse, Stay, simulate
 from recorder.simulators.sparse.bundles import Tables, member, rate
 from recorder.simulators.sparse.draws import take
-from recorder.simulators.step_log import StepLog
-from schemas.archive.format import Cursors
+from recorder.simulators.sparse.thinning import Factors
 from schemas.arrays import Bools, Floats, Indices
-from schemas.kernels.jit import inlined, kernel
+from schemas.kernels.jit import kernel
+from schemas.kernels.linking import inlined
 
 _ROOT = 1
 _WIDTH = 8
@@ -34,13 +35,13 @@ class Dependency(Sparse):
     name = "dependency"
 
     def run(
-        self, tables: Tables, stop: int, cursors: Cursors, log: StepLog, raised: Floats
+        self, call: Call, agenda: Agenda | None, windows: Windows | None, factors: Factors | None
     ) -> tuple[int, int, int]:
         leaves = _WIDTH
-        while leaves < len(tables.bundles.coefficient):
+        while leaves < len(call.tables.bundles.coefficient):
             leaves *= _WIDTH
         tree = Tree(np.zeros(2 * leaves), leaves, np.zeros(leaves, bool), np.zeros(leaves, "u4"))
-        return _dependency(self.job, tables, tree, stop, cursors, log, raised)
+        return _dependency(tree, call, agenda, windows, factors)
 
 
 @inlined
@@ -89,7 +90,7 @@ def _total(tables: Tables, tree: Tree) -> float:
 
 @inlined
 def _draw(tables: Tables, tree: Tree, stay: Stay) -> tuple[float, int]:
-    wait, pick = take(tables.draws, stay.job.seed, stay.run, stay.step, 0)
+    wait, pick = take(tables.draws, stay.seed, stay.run, stay.number, 0)
     a0 = _total(tables, tree)
     if not 0 < a0 < np.inf:
         return np.inf if a0 == 0 else np.nan, 0
@@ -108,8 +109,8 @@ def _draw(tables: Tables, tree: Tree, stay: Stay) -> tuple[float, int]:
 
 @kernel
 def _dependency(
-    job: Job, tables: Tables, tree: Tree, stop: int, cursors: Cursors, log: StepLog, raised: Floats
+    tree: Tree, call: Call, agenda: Agenda | None, windows: Windows | None, factors: Factors | None
 ) -> tuple[int, int, int]:
-    for b in range(len(tables.bundles.coefficient)):
-        _update(tables, tree, b)
-    return simulate(_reset, _notice, _draw, _total, job, tables, tree, stop, cursors, log, raised)
+    for b in range(len(call.tables.bundles.coefficient)):
+        _update(call.tables, tree, b)
+    return simulate(_reset, _notice, _draw, _total, tree, call, agenda, windows, factors)

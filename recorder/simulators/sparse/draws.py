@@ -6,7 +6,7 @@ import numpy as np
 
 from recorder.simulators.philox import exponential, uniforms
 from schemas.arrays import Floats, Indices
-from schemas.kernels.jit import inlined, subkernel
+from schemas.kernels.linking import inlined, subkernel
 
 _BATCH = 64
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recorder.simulators.base import Job
-from recorder.simulators.sparse.base import Sparse, Stay, simulate
+from recorder.simulators.agenda.agenda import Agenda
+from recorder.simulators.agenda.windows import Windows
+from recorder.simulators.sparse.base import Call, Sparse, Stay, simulate
 from recorder.simulators.sparse.bundles import Tables, member, rate
 from recorder.simulators.sparse.composition_rejection import (
     Groups,
@@ -23,10 +24,10 @@ from recorder.simulators.sparse.composition_rejection import (
     weigh,
 )
 from recorder.simulators.sparse.draws import take
-from recorder.simulators.step_log import StepLog
-from schemas.archive.format import Cursors
+from recorder.simulators.sparse.thinning import Factors
 from schemas.arrays import Floats, Indices
-from schemas.kernels.jit import inlined, kernel
+from schemas.kernels.jit import kernel
+from schemas.kernels.linking import inlined
 
 _RELATIVE_MARGIN = 0.1
 # After this many rejections in one stay, the intervals behind each further one shrink to points.
@@ -50,12 +51,13 @@ class RssaCr(Sparse):
     name = "rssa-cr"
 
     def run(
-        self, tables: Tables, stop: int, cursors: Cursors, log: StepLog, raised: Floats
+        self, call: Call, agenda: Agenda | None, windows: Windows | None, factors: Factors | None
     ) -> tuple[int, int, int]:
-        low, high = np.zeros((2, len(tables.registers)))
-        groups = Groups.empty(len(tables.bundles.coefficient))
-        bounds = Bounds(low, high, self._slack, len(self.network.names), *self._order, groups)
-        return _rssa_cr(self.job, tables, bounds, stop, cursors, log, raised)
+        low, high = np.zeros((2, len(call.tables.registers)))
+        groups = Groups.empty(len(call.tables.bundles.coefficient))
+        species = len(self.network.model.species)
+        bounds = Bounds(low, high, self._slack, species, *self._order, groups)
+        return _rssa_cr(bounds, call, agenda, windows, factors)
 
     @cached_property
     def _slack(self) -> Floats:
@@ -67,7 +69,7 @@ class RssaCr(Sparse):
     def _order(self) -> tuple[Indices, Indices]:
         bundles, registers = self.tables.bundles, len(self.tables.registers)
         led = np.searchsorted(bundles.first, np.arange(registers + 1))
-        return np.union1d(bundles.first, bundles.second), led.astype(np.uint32)
+        return np.unique([bundles.first, bundles.second, bundles.scale]), led.astype(np.uint32)
 
 
 @inlined
@@ -117,16 +119,16 @@ def _pin(tables: Tables, bounds: Bounds, r: int) -> None:
 def _draw(tables: Tables, bounds: Bounds, stay: Stay) -> tuple[float, int]:
     bundles, ceiling, dwell, trial = tables.bundles, sum_of_ceilings(bounds.groups), 0.0, 0
     while ceiling < np.inf:
-        wait, pick = take(tables.draws, stay.job.seed, stay.run, stay.step, trial)
+        wait, pick = take(tables.draws, stay.seed, stay.run, stay.number, trial)
         dwell += wait / ceiling
-        if stay.time + dwell > stay.job.t_end:
+        if stay.time + dwell > stay.limit:
             return np.inf, 0
         b, height = locate(bounds.groups, pick * ceiling)
         if height < rate(bundles, b, tables.registers):
             return dwell, member(bundles, b, tables.registers, height)
         trial += 1
         if trial > _PATIENCE:
-            for r in (bundles.first[b], bundles.second[b]):
+            for r in (bundles.first[b], bundles.second[b], bundles.scale[b]):
                 _pin(tables, bounds, r)
             ceiling = sum_of_ceilings(bounds.groups)
     return np.nan, 0
@@ -143,6 +145,6 @@ def _total(tables: Tables, bounds: Bounds) -> float:
 
 @kernel
 def _rssa_cr(
-    job: Job, tables: Tables, at: Bounds, stop: int, cursors: Cursors, log: StepLog, raised: Floats
+    at: Bounds, call: Call, agenda: Agenda | None, windows: Windows | None, factors: Factors | None
 ) -> tuple[int, int, int]:
-    return simulate(_reset, _notice, _draw, _total, job, tables, at, stop, cursors, log, raised)
+    return simulate(_reset, _notice, _draw, _total, at, call, agenda, windows, factors)
