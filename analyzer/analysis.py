@@ -8,7 +8,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from analyzer.collectors.base import BuiltIn
+from analyzer.collectors.ratio import Ratio
 from analyzer.pilot.burn_in import Pilot
+from analyzer.pilot.schedule import last_change
 from analyzer.replay.collector import Collector, Context
 from analyzer.replay.runs import Runs
 from analyzer.replay.tasks import blaming, replay
@@ -16,7 +18,7 @@ from analyzer.request import Request
 from schemas.errors import AllstepsError
 from schemas.model.resolved import ResolvedModel
 from schemas.parallel import Pool, Progress, no_progress
-from schemas.results import Row, complete
+from schemas.results import Row, complete, mark_best
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ def _prepared(given: Collector, context: Context, pilot: Pilot) -> Collector:
         raise AllstepsError(f"The collector {collector.name} cannot use these runs: {reason}.")
     with blaming(collector):
         collector.context = context
+        if isinstance(collector, Ratio):
+            collector._last_change = last_change(pilot.runs)
         collector.plan(pilot) if isinstance(collector, BuiltIn) else collector.prepare(context)
     return collector
 
@@ -84,7 +88,9 @@ def _prepared(given: Collector, context: Context, pilot: Pilot) -> Collector:
 def _finished(collector: Collector, accumulator: Any) -> list[Row]:
     known = {"collector": collector.name, "runs": collector.context.runs}
     with blaming(collector):
-        return [complete({**known, **row}) for row in collector.finish(accumulator)]
+        rows = [complete({**known, **row}) for row in collector.finish(accumulator)]
+    mark_best(rows)
+    return rows
 
 
 def labels_of(model: ResolvedModel, observables: Iterable[object]) -> dict[str, str]:

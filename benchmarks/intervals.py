@@ -1,17 +1,24 @@
-"""How often each method's 95% interval holds the exact answer, and what it gains over `tf`.
+"""How often each method's 95% interval holds the exact answer, or says that it may not.
 
-    python -m benchmarks.intervals --runs 30 1000
-    python -m benchmarks.intervals --runs 1 --stretch 50 --methods tf aps
+    python -m benchmarks.intervals problems --runs 30 1000
+    python -m benchmarks.intervals problems --runs 1 --stretch 30 --only steady
+    python -m benchmarks.intervals hard held-out
+    python -m benchmarks.intervals hard --more 30
 
-Gains come from the mean squared errors of repeated estimates. Repeats are disjoint sets of runs.
+Repeats are disjoint sets of runs. A silent miss is one with no note. The width is the median
+interval's over 3.92 times the true spread, and gains come from the mean squared errors.
 """
 
 import argparse
+import json
+import logging
 import os
 import tempfile
+import zlib
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -20,7 +27,7 @@ from analyzer.analysis import analyze_runs
 from analyzer.replay.runs import Runs
 from analyzer.request import make_request
 from benchmarks import tables
-from benchmarks.problems import HEADLINE, Task, tasks
+from benchmarks.problems import FOLDER, HEADLINE, tasks
 from schemas.archive.catalog import Catalog
 from schemas.parallel import Pool
 
@@ -30,90 +37,167 @@ INERT = {"slow-dimerization": "S3", "enzyme": "P"}
 RUNS_PER_ARCHIVE = 1500
 
 
-def repeat(task: Task, runs: int, repeats: int, seed: int, methods: list[str]) -> pd.DataFrame:
-    """The estimates of some repeats, beside the exact answers."""
-    options = task.options | {"collector": [task.collector]}
-    queries = [make_request(options | {"method": [m for m in methods if m != "virtual"]})]
-    if "virtual" in methods and task.problem in INERT:
-        queries.append(make_request(options | {"method": ["virtual"], "of": [INERT[task.problem]]}))
-    rows = []
+class Question(NamedTuple):
+    label: str
+    model: str
+    t_end: float
+    runs: int
+    options: dict[str, Any]
+    # By observable, statistic, parameter and time.
+    exact: dict[tuple[Any, ...], float]
+
+
+def ordinary(sizes: list[int], stretch: float) -> Iterator[Question]:
+    for runs in sizes:
+        for problem, collector, t_end, options, means in tasks():
+            start = options.get("burn_in", t_end)
+            exact = {(name, "mean", None, time): value for (name, time), value in means.items()}
+            t_end, options = start + stretch * (t_end - start), options | {"collector": [collector]}
+            yield Question(f"{problem} {collector}", problem, t_end, runs, options, exact)
+
+
+def hard(folder: Path, more: int) -> Iterator[Question]:
+    for name, questions in json.loads((folder / "answers.json").read_text()).items():
+        for asked in questions:
+            given = asked["analyze"]
+            lists = ("collector", "method", "of", "stat", "times", "wrt")
+            options = {key: [value] if key in lists else value for key, value in given.items()}
+            key = given["of"], asked["statistic"], given.get("wrt"), given.get("times")
+            words = [
+                asked["statistic"],
+                given["of"],
+                *(k for k in ("wrt", "set", "depth") if k in given),
+            ]
+            when = f"at {given['times']}" if "times" in given else f"to {asked['t_end']}"
+            label = f"{name}, {' '.join(words)} {when}"
+            model, runs = str(folder / f"{name}.ant"), asked["runs"] * more
+            yield Question(label, model, asked["t_end"], runs, options, {key: asked["exact"]})
+
+
+def answers(question: Question, runs: Runs, methods: list[str], pool: Pool) -> list[dict[str, Any]]:
+    """By every method that does not refuse."""
+    options = question.options
+    if "method" in options or "set" in options or options.get("collector") == ["autocorrelation"]:
+        return analyze_runs([runs], make_request(options), pool).rows
+    rows, left = [], [method for method in methods if method != "virtual"]
+    if "virtual" in methods and question.model in INERT:
+        inert = options | {"method": ["virtual"], "of": [INERT[question.model]]}
+        rows = analyze_runs([runs], make_request(inert), pool).rows
+    while True:
+        try:
+            request = make_request(options | {"method": ["tf"] if "wrt" in options else left})
+            return analyze_runs([runs], request, pool).rows + rows
+        except allsteps.AllstepsError as error:
+            left.remove(str(error).split()[1])
+
+
+def repeat(question: Question, first: int, repeats: int, methods: list[str]) -> pd.DataFrame:
+    logging.getLogger("allsteps").setLevel(logging.ERROR)
+    rows, size = [], question.runs
+    seed = zlib.crc32(f"{question.label} {size}".encode()) * 10**6 + first
     with tempfile.TemporaryDirectory() as folder, Pool(1) as pool:
-        settings = {"t_end": task.t_end, "seed": seed, "layout": "compact", "workers": 1}
-        allsteps.record(task.problem, folder, runs=runs * repeats, **settings)
+        settings = {"t_end": question.t_end, "seed": seed, "layout": "compact", "workers": 1}
+        allsteps.record(question.model, folder, runs=size * repeats, **settings)
         catalog = Catalog.open(Path(folder))
-        for low, asked in product(range(0, runs * repeats, runs), queries):
-            rows += analyze_runs([Runs([catalog], low, low + runs)], asked, pool).rows
-    exact = [task.exact[row["observable"], row["time"]] for row in rows]
-    return pd.DataFrame(rows).assign(problem=task.problem, exact=exact)
+        for low in range(0, size * repeats, size):
+            try:
+                rows += answers(question, Runs([catalog], low, low + size), methods, pool)
+            except allsteps.AllstepsError as error:
+                if "effective runs" not in str(error):
+                    raise
+    for row in rows:
+        key = tuple(row[name] for name in ("observable", "statistic", "parameter", "time"))
+        row |= {
+            "exact": question.exact.get(key),
+            "question": question.label,
+            "note": row["note"] and str(row["note"]),
+        }
+    return pd.DataFrame([row for row in rows if row["exact"] is not None])
 
 
-def study(
-    chosen: list[Task],
-    sizes: list[int],
-    repeats: int,
-    methods: list[str],
-    stretch: float,
-    jobs: int,
-) -> pd.DataFrame:
+def study(questions: list[Question], repeats: int, methods: list[str], jobs: int) -> pd.DataFrame:
     work = []
-    for runs, task in product(sizes, chosen):
-        if stretch > 1 and task.collector != "steady":
-            continue
-        if stretch > 1:
-            burn_in = task.options["burn_in"]
-            task = task._replace(t_end=burn_in + stretch * (task.t_end - burn_in))
-        together = max(1, int(RUNS_PER_ARCHIVE / runs / stretch))
+    for question in questions:
+        together = max(1, min(RUNS_PER_ARCHIVE // question.runs, 50))
         for first in range(0, repeats, together):
-            work.append((task, runs, min(together, repeats - first), runs * 10**6 + first, methods))
+            work.append((question, first, min(together, repeats - first), methods))
     with ProcessPoolExecutor(jobs) as pool:
         return pd.concat(pool.map(repeat, *zip(*work, strict=True)), ignore_index=True)
 
 
 def by_estimate(raw: pd.DataFrame) -> pd.DataFrame:
+    raw = raw.astype(dict.fromkeys(["estimate", "low", "high", "gain", "time"], float))
+    covered, noted = (raw.low <= raw.exact) & (raw.exact <= raw.high), raw.note.notna()
     raw = raw.assign(
-        time=pd.to_numeric(raw.time).fillna(-1),
-        covered=(raw.low <= raw.exact) & (raw.exact <= raw.high),
+        time=raw.time.fillna(-1),
+        covered=100 * covered,
+        silent=100 * (~covered & ~noted),
+        noted=100 * noted,
+        width=(raw.high - raw.low) / 3.92,
         squared=(raw.estimate - raw.exact) ** 2,
-        gain=pd.to_numeric(raw.gain),
     )
-    keys = ["runs", "problem", "collector", "observable", "time"]
+    keys = ["runs", "question", "observable", "time"]
     table = raw.groupby([*keys, "method"], sort=False).agg(
-        coverage=("covered", "mean"), mse=("squared", "mean"), reported=("gain", "median")
+        repeats=("covered", "size"),
+        coverage=("covered", "mean"),
+        silent=("silent", "mean"),
+        noted=("noted", "mean"),
+        width=("width", "median"),
+        mse=("squared", "mean"),
+        reported=("gain", "median"),
     )
-    plain = table.mse.xs("tf", level="method").reindex(table.index.droplevel("method"))
-    return table.assign(gain=plain.to_numpy() / table.mse).reset_index()
+    table = table.reset_index()
+    plain = table[table.method == "tf"].set_index(keys).mse.rename("plain")
+    table = table.join(plain, on=keys)
+    return table.assign(gain=table.plain / table.mse, width=table.width / table.mse**0.5)
 
 
 def by_problem(table: pd.DataFrame) -> pd.DataFrame:
-    """The range of coverage over each problem's answers, and the gain on its headline answer."""
-    keys = ["runs", "problem", "collector", "method"]
-    named = zip(table.problem, table.collector, table.observable, table.time, strict=True)
-    headline = [HEADLINE[p] == (c, o, None if t < 0 else t) for p, c, o, t in named]
-    coverage = table.groupby(keys, sort=False).coverage.agg(["min", "max"])
-    return coverage.join(table[headline].set_index(keys)[["gain", "reported"]])
+    """Over each problem's means of counts, and the gain on its headline answer."""
+    table, keys = table[~table.observable.str.contains("==")], ["runs", "question", "method"]
+    named = zip(table.question.str.split(), table.observable, table.time, strict=True)
+    headline = [HEADLINE[p] == (c, o, None if t < 0 else t) for (p, c), o, t in named]
+    summary = table.groupby(keys, sort=False).agg(
+        least=("coverage", "min"),
+        most=("coverage", "max"),
+        silent=("silent", "max"),
+        noted=("noted", "mean"),
+        width=("width", "max"),
+        least_gain=("gain", "min"),
+    )
+    return summary.join(table[headline].set_index(keys)[["gain", "reported"]]).reset_index()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--runs", type=int, nargs="+", default=[30, 1000])
+    parser.add_argument("sets", nargs="+", choices=["problems", "hard", "held-out"])
+    parser.add_argument("--runs", type=int, nargs="+", default=[30, 1000], help="for problems")
+    parser.add_argument("--stretch", type=float, default=1, help="lengthen their steady windows so")
+    parser.add_argument("--more", type=int, default=1, help="multiply the hard questions' runs")
     parser.add_argument("--repeats", type=int, default=400)
-    parser.add_argument("--problems", nargs="+", default=list(HEADLINE), choices=list(HEADLINE))
-    parser.add_argument("--collectors", nargs="+", default=["steady", "course"])
+    parser.add_argument("--only", nargs="+", default=[""], help="questions with any of these words")
     parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS)
-    parser.add_argument(
-        "--stretch", type=float, default=1, help="lengthen steady windows so many times"
-    )
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--csv", type=Path, help="also write every repeat's estimates here")
+    parser.add_argument("--csv", help="also write every repeat's estimates to SET-this file")
     given = parser.parse_args()
-    chosen = [t for t in tasks() if t.problem in given.problems and t.collector in given.collectors]
-    methods = list(dict.fromkeys(["tf", *given.methods]))
-    raw = study(chosen, given.runs, given.repeats, methods, given.stretch, given.jobs)
-    if given.csv:
-        raw.to_csv(given.csv, index=False)
-    print(tables.of_rows(by_problem(by_estimate(raw)).reset_index().to_dict("records")))
+    for name in given.sets:
+        easy = name == "problems"
+        every = (
+            ordinary(given.runs, given.stretch) if easy else hard(FOLDER.parent / name, given.more)
+        )
+        chosen = [q for q in every if any(word in q.label for word in given.only)]
+        raw = study(chosen, given.repeats, list(dict.fromkeys(["tf", *given.methods])), given.jobs)
+        if given.csv:
+            raw.to_csv(Path(given.csv).with_stem(f"{name}-{Path(given.csv).stem}"), index=False)
+        table = by_estimate(raw)
+        shown = (
+            by_problem(table)
+            if easy
+            else table.drop(columns=["observable", "time", "mse", "plain"])
+        )
+        print(tables.of_rows(shown.to_dict("records")), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,37 +17,53 @@ Archives = Mapping[str, Mapping[str, Any]]
 WHAT = ("collector", "method", "observable", "statistic")
 COORDINATES = ("time", "value", "lag", "parameter", "archive")
 ESTIMATE = ("estimate", "stderr", "low", "high", "runs")
-DIAGNOSTICS = ("gain", "eta", "ess", "note")
+DIAGNOSTICS = ("gain", "eta", "ess", "note", "best")
 COLUMNS = (*WHAT, *COORDINATES, *ESTIMATE, *DIAGNOSTICS)
 
 
 class Caution(Enum):
     """Why a row's number should not be taken at face value. The value is the text for users."""
 
-    DRIFTING = "still drifting: not a steady state"
-    SLOW_MIXING = "each run keeps to its own level: it may still depend on how the runs began"
-    SHORT_RUN = "the run is too short to trust its error bar"
-    NO_ERROR_BAR = "too few runs for an error bar"
-    ONE_RUN = "one run has no spread"
+    DRIFTING = (
+        "still drifting: not a steady state. Raise `t_end` and `burn_in`, or ask for a course"
+    )
+    SCHEDULED = (
+        "the model changes at time {time:.6g}: not a steady state. Set a later `burn_in`, or ask "
+        "for a course"
+    )
+    SLOW_MIXING = (
+        "each run keeps to its own level: it may still depend on how the runs began. Raise `t_end`"
+    )
+    FEW_CARRIERS = (
+        "few runs or excursions carry this: the interval may be too narrow. Record about "
+        "{runs:,.0f} runs"
+    )
+    RARE_TURN = (
+        "{turn} matter, and the runs hold too few: the interval may miss. Record about "
+        "{runs:,.0f} runs"
+    )
+    FEW_FIRINGS = "the reactions that it acts on fired too seldom: record more runs"
+    NO_ERROR_BAR = "too few runs for an error bar: record more"
+    NEVER_SEEN = "never seen: the interval is a bound, which more runs lower"
+    NO_VARIATION = "no variation seen: the interval allows for one rare step. More runs narrow it"
+    NO_SLOPE = "no variation seen, so no error bar: record more runs"
     UNDEFINED = "undefined for these runs"
     ROUNDING = "lost to rounding: ask for this time alone, or subtract the mean in `of`"
-    NEVER_SEEN = "never seen: the interval is a bound"
-    NO_VARIATION = "no variation seen: the interval allows for one rare step"
-    NO_SLOPE = "no variation seen, so no error bar"
-    FEW_FIRINGS = "the reactions that it acts on fired too seldom: record more runs"
-    CONSTANT = "no variation seen"
-    CUT_OFF = "cut off at lag {lag:g}, where correlations remain"
-    SLOW_TAIL = "correlations remain beyond the lags: this is from the spread of whole runs"
-    TOO_FAST = "faster than the other observables: ask for it alone"
-    ALL_AGREE = "all runs agree: the interval is a bound"
-    SAME_MOMENT = "no variation seen: the interval is a bound"
-    FEW_RUNS = "too few runs"
-    CENSORED_MEDIAN = "censored: the median is past the end time"
-    CENSORED_LIMIT = "censored: no upper limit"
+    LONG_MEMORY = "correlations remain over much of a run: raise `t_end`"
+    CENSORED_MEDIAN = "censored: the median is past the end time. Raise `t_end`"
+    CENSORED_LIMIT = "censored: no upper limit. Raise `t_end`"
     CENSORED_MEAN = (
         "censored: a lower bound, since {censored:,} of {runs:,} runs had not got there by time "
-        "{t_end:g}"
+        "{t_end:g}. Raise `t_end`"
     )
+
+    @property
+    def runs_help(self) -> bool:
+        """Whether more runs can make it go away."""
+        return self.name in (
+            *("FEW_CARRIERS", "RARE_TURN", "FEW_FIRINGS", "NO_ERROR_BAR"),
+            *("NEVER_SEEN", "NO_VARIATION", "NO_SLOPE", "UNDEFINED", "CENSORED_LIMIT"),
+        )
 
     def note(self, **details: object) -> Cautions:
         return Cautions(self.value.format(**details), frozenset([self]))
@@ -68,15 +85,16 @@ class Cautions(str):
     @staticmethod
     def parse(text: str) -> Cautions:
         """From a table that has been outside the program, and so kept only the text."""
-        return Cautions(text, frozenset(c for c in Caution if c.value in text.split("; ")))
+        heads = {part.partition(":")[0] for part in text.split("; ")}
+        return Cautions(text, frozenset(c for c in Caution if c.value.partition(":")[0] in heads))
 
 
-def has(row: Row, caution: Caution) -> bool:
-    return isinstance(row["note"], Cautions) and caution in row["note"].members
+def cautions_of(row: Row) -> frozenset[Caution]:
+    return row["note"].members if isinstance(row["note"], Cautions) else frozenset()
 
 
 def is_drifting(row: Row) -> bool:
-    return has(row, Caution.DRIFTING)
+    return Caution.DRIFTING in cautions_of(row)
 
 
 def complete(row: Mapping[str, Any]) -> Row:
@@ -104,6 +122,26 @@ def grouped(rows: Iterable[Row], columns: Sequence[str]) -> dict[tuple[Any, ...]
     for row in rows:
         groups.setdefault(tuple(_hashable(row[name]) for name in columns), []).append(row)
     return groups
+
+
+def rivals(rows: Sequence[Row]) -> Iterable[list[Row]]:
+    """The rows for each one quantity, which differ in their method."""
+    same = ("method", *ESTIMATE, *DIAGNOSTICS)
+    names = dict.fromkeys(name for row in rows for name in row if name not in same)
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(_hashable(row.get(name)) for name in names), []).append(row)
+    return groups.values()
+
+
+def mark_best(rows: Sequence[Row]) -> None:
+    """Of each quantity, the most precise estimate that has no caution, if there is one."""
+    for alike in rivals(rows):
+        trusted = [row for row in alike if row["estimate"] is not None and not cautions_of(row)]
+        errors = [r["stderr"] if isinstance(r["stderr"], Real) else math.inf for r in trusted]
+        best = trusted[errors.index(min(errors))] if trusted else None
+        for row in alike:
+            row["best"] = row is best if row["best"] is None else row["best"]
 
 
 def _hashable(cell: Any) -> Any:

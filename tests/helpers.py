@@ -9,7 +9,11 @@ import numpy as np
 import pandas as pd
 
 import allsteps
+from analyzer.analysis import analyze_runs
+from analyzer.replay.runs import Runs
+from analyzer.request import make_request
 from schemas.archive.catalog import Catalog
+from schemas.parallel import Pool
 
 HERE = Path(__file__).parent
 PROBLEMS = {
@@ -53,6 +57,14 @@ def assert_same_steps(a, b, runs=None):
 def z_scores(table, exact):
     """As an array, whose `max` is NaN if any score is, so that no comparison passes."""
     return ((table.estimate - exact) / table.stderr).to_numpy()
+
+
+def in_parts(archive, count, **options):
+    """The rows of so many analyses, each of its own share of the runs."""
+    size, asked = archive.runs // count, make_request(options)
+    with Pool(1) as pool:
+        parts = [Runs([archive._catalog], low, low + size) for low in range(0, archive.runs, size)]
+        return pd.DataFrame([row for one in parts for row in analyze_runs([one], asked, pool).rows])
 
 
 def against(archive, answers, collector, **options):

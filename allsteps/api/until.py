@@ -1,7 +1,6 @@
 """Record in batches until the estimates are precise enough: the one loop through both stages."""
 
 import math
-from collections import Counter, defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +13,11 @@ from analyzer.request import make_request
 from recorder.recording import Experiment, Recording
 from schemas.errors import AllstepsError, listing, log
 from schemas.parallel import Pool, Progress
-from schemas.results import COORDINATES, Row, is_drifting
+from schemas.results import Row, cautions_of, rivals
 
 # With fewer runs, an interval that is short by luck would stop too many recordings.
 _FIRST_RUNS = 32
-_LEAST_GROWTH, _MOST_GROWTH = 1.2, 8.0
+_LEAST_GROWTH, _GROWTH_PAST_CAUTION, _MOST_GROWTH = 1.2, 2.0, 8.0
 _MARGIN = 1.15
 
 
@@ -52,18 +51,17 @@ class Goal:
             with messages_held() as messages:
                 result = analyze_runs([Runs([session.catalog()])], self.request, pool, progress)
             result = replace(result, rows=self._deciding(result.rows))
-            # More runs do not cure drift.
-            steady = [row for row in result.rows if not is_drifting(row)]
-            worst = max(map(self._imprecision, steady), default=0.0)
-            if worst < self.precision or session.runs >= cap:
+            curable = [row for row in result.rows if all(c.runs_help for c in cautions_of(row))]
+            worst = max(map(self._imprecision, curable), default=0.0)
+            cautioned = any(map(cautions_of, curable))
+            if (worst < self.precision and not cautioned) or session.runs >= cap:
                 break
-            growth = min(max(_MARGIN * (worst / self.precision) ** 2, _LEAST_GROWTH), _MOST_GROWTH)
-            runs = min(
-                cap, math.ceil(session.runs * (_LEAST_GROWTH if self.rule == "eta" else growth))
-            )
+            least = _GROWTH_PAST_CAUTION if cautioned else _LEAST_GROWTH
+            growth = min(max(_MARGIN * (worst / self.precision) ** 2, least), _MOST_GROWTH)
+            runs = min(cap, math.ceil(session.runs * (least if self.rule == "eta" else growth)))
         for message in messages:
             log.handle(message)
-        return result, self._report(result.rows, steady, worst, session.runs)
+        return result, self._report(result.rows, worst, session.runs)
 
     def _imprecision(self, row: Row) -> float:
         if row["stderr"] == 0:
@@ -75,23 +73,23 @@ class Goal:
         return float((row["high"] - row["low"]) / 2 / abs(row["estimate"]))
 
     def _deciding(self, rows: list[Row]) -> list[Row]:
-        """Every method that was asked for; otherwise the most precise for each estimate."""
+        """Every method that was asked for; otherwise the best for each quantity."""
         if "method" in self.request.options:
             return rows
-        rivals = defaultdict(list)
-        for row in rows:
-            rivals[
-                tuple(row[c] for c in ("collector", "observable", "statistic", *COORDINATES))
-            ].append(row)
-        return [min(alike, key=self._imprecision) for alike in rivals.values()]
+        return [
+            min(alike, key=lambda r: (not r["best"], self._imprecision(r)))
+            for alike in rivals(rows)
+        ]
 
-    def _report(self, rows: list[Row], steady: list[Row], worst: float, runs: int) -> bool:
+    def _report(self, rows: list[Row], worst: float, runs: int) -> bool:
         measure = "eta" if self.rule == "eta" else "the 95% interval's relative half-width"
-        if len(steady) < len(rows):
-            names = listing(Counter(row["observable"] for row in rows if row not in steady))
+        if noted := next(filter(cautions_of, rows), None):
+            names = listing(
+                dict.fromkeys(r["observable"] for r in rows if r["note"] == noted["note"])
+            )
             log.warning(
-                f"Did not reach {self.precision:g}: {names} is still drifting, which more runs "
-                "cannot cure. Raise `burn_in` and `t_end`, or use `collector='course'`."
+                f"Did not reach {self.precision:g} with {runs:,} runs. "
+                f"For {names}: {noted['note']}."
             )
         elif worst < self.precision:
             log.info(f"Reached {self.precision:g} with {runs:,} runs: {measure} is {worst:.2g}.")

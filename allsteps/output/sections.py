@@ -78,6 +78,8 @@ class Section:
             found[name] = [rough(row[name]) for row in self.rows]
         if all(row["method"] == "tf" for row in self.rows):
             del found["gain"]
+        if len({plain(row["method"]) for row in self.rows}) > 1:
+            found["best"] = ["*" if row["best"] is True else "" for row in self.rows]
         return _filled(found)
 
     def marks(self, marks: dict[str, str]) -> list[str]:

@@ -12,7 +12,7 @@ from allsteps.output.rounding import plain, to_error
 from allsteps.output.table import aligned
 from allsteps.paper import scaling
 from allsteps.paper.experiments import SteadySums
-from analyzer.stats.intervals import estimate, ratio
+from analyzer.stats.jackknife import jackknife, ratio
 from schemas.arrays import Floats
 
 COLUMNS = ("quantity", "paper", "paper_stderr", "measured", "stderr", "z")
@@ -88,7 +88,7 @@ def _measured(statistic: Callable[[Floats], Floats], by_batch: Floats) -> tuple[
     def of_sums(sums: Floats) -> Floats:
         return np.reshape(statistic(ratio(sums)), (*sums.shape[:-1], 1))
 
-    found = estimate(of_sums, np.column_stack([np.ones(len(by_batch)), by_batch]))
+    found = jackknife(of_sums, np.column_stack([np.ones(len(by_batch)), by_batch]))
     return float(found.value[0]), float(found.stderr[0])
 
 

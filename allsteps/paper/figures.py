@@ -10,7 +10,7 @@ from allsteps.paper import scaling
 from allsteps.paper.experiments import CourseSums, SteadySums
 from analyzer.plots import marks
 from analyzer.plots.layout import Chart, Panel, compose
-from analyzer.stats.intervals import ratio
+from analyzer.stats.jackknife import ratio
 from schemas.arrays import Floats
 
 _BARS = "Means over disjoint sets of N runs, with one standard error."

@@ -3,7 +3,7 @@
 import numpy as np
 
 from allsteps.paper.experiments import SteadySums
-from analyzer.stats.intervals import ratio
+from analyzer.stats.jackknife import ratio
 from schemas.arrays import Floats
 
 SIZES = np.array([1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000])

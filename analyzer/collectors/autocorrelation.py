@@ -2,33 +2,31 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
-from scipy.special import chdtri
 
 from analyzer.collectors.base import BuiltIn
 from analyzer.pilot.burn_in import Pilot
+from analyzer.pilot.schedule import last_changes
+from analyzer.pilot.sums import with_squares
 from analyzer.pilot.time_scales import correlation_times, decay_time, modes
 from analyzer.replay.block import Block, steps_of
 from analyzer.replay.collector import DEFAULT_POINTS
 from analyzer.replay.tally import RunGroups, Tally
 from analyzer.replay.visits import bounded, look
-from analyzer.stats.batch_means import time_average, window_edges
-from analyzer.stats.diagnostics import drifting
-from analyzer.stats.intervals import Estimates, exactly, ratio
+from analyzer.stats.batch_means import correlation_time, time_average, window_edges
+from analyzer.stats.intervals import Unseen, interval
+from analyzer.stats.jackknife import ratio
+from analyzer.stats.stationarity import Diagnostics, drifting
 from schemas.arrays import Array, Floats
 from schemas.errors import AllstepsError
 from schemas.results import Caution, Row
 
-# The integral runs over this many equal steps of lag, up to this many correlation times.
-_STEPS, _CORRELATION_TIMES = 100, 20
-# It stops at the first lag that is this many times the integral so far (Sokal's window).
-_WINDOW = 6
-_STEPS_PER_PERIOD = 12
-_NEGLIGIBLE = 0.005
-# The chance of finding a tail beyond the last lag where there is none.
-_FALSE_ALARM = 0.01
+# By default the lags reach this many correlation times, or decay times of an oscillation.
+_CORRELATION_TIMES = 10
+_LAGS_PER_PERIOD = 6
+# The correlation time comes from integrals over this many time bins, in all the runs together.
+_PARTS = 1 << 15
 _MOST_ORIGINS = 1 << 13
 _MOST_SAMPLES = 1 << 22
 
@@ -36,6 +34,7 @@ _MOST_SAMPLES = 1 << 22
 @dataclass
 class Products:
     tally: Tally
+    integrals: Tally
     # The samples of a run that has not yet ended.
     held: list[Floats] = field(default_factory=list)
 
@@ -55,25 +54,26 @@ class Autocorrelation(BuiltIn):
 
     def plan(self, pilot: Pilot) -> None:
         context, runs = self.context, pilot.runs
-        self.observables = observables = self._observables(pilot)
+        observables = self._observables(pilot)
         start = self._window_start(pilot, observables)
-        length = context.t_end - start
-        self._ringing, period = _oscillation(modes(runs, observables.upstream.species, start))
+        length, changes = context.t_end - start, last_changes(runs, observables)
+        self._scheduled = changes * (changes > start)
+        self._edges = window_edges(len(runs), start, context.t_end, _PARTS)
+        self.observables, self._squared = observables, with_squares(runs, observables, self._edges)
+        ringing, period = _oscillation(modes(runs, observables.upstream.species, start))
         times = correlation_times(runs, observables, start)
         slowest = times[np.isfinite(times)].max(initial=0) or np.inf
-        cycles = min(2 * _WINDOW * self._ringing, _STEPS / _STEPS_PER_PERIOD * period)
-        longest = min(max(_CORRELATION_TIMES * slowest, cycles), length / 2)
-        self._step = float(f"{longest / _STEPS:.1g}")
-        self._step *= 0.5 if self._step * _STEPS > 0.6 * length else 1
-        grid = self._step * np.arange(_STEPS + 1)
-        usual = np.linspace(0, grid[-1] / 2, self.points or DEFAULT_POINTS)
+        cycles = min(_CORRELATION_TIMES * ringing, DEFAULT_POINTS / _LAGS_PER_PERIOD * period)
+        longest = min(max(_CORRELATION_TIMES * slowest, cycles), length / 4)
+        self._step = float(f"{longest / (DEFAULT_POINTS - 1):.1g}")
+        usual = np.linspace(0, self._step * (DEFAULT_POINTS - 1), self.points or DEFAULT_POINTS)
         self._asked = np.unique(self.times) if self.times else usual
         if self._asked[-1] >= length:
             raise AllstepsError(
                 f"The lag {self._asked[-1]:g} does not fit in the {length:g} after the burn-in. "
                 "Ask for shorter lags with `times`, or record with a higher `t_end`."
             )
-        lags = np.concatenate([grid, self._asked])
+        lags = np.append(0, self._asked)
         last = context.t_end - lags.max()
         edges = window_edges(len(runs), start, last)
         most = min(
@@ -81,8 +81,8 @@ class Autocorrelation(BuiltIn):
             _MOST_SAMPLES // (len(lags) * len(observables.terms)),
         )
         spacing = self._step * max(2, np.ceil((last - start) / most / self._step))
-        self._spacing = min(spacing, (last - start) / (len(edges) - 1))
-        origins = np.arange(start, last, self._spacing)
+        spacing = min(spacing, (last - start) / (len(edges) - 1))
+        origins = np.arange(start, last, spacing)
         self._bin_starts = np.searchsorted(origins, edges[:-1] - 1e-9 * (edges[1] - edges[0]))
         # Rounding makes times that should coincide do so, and each is then sampled once.
         wanted = np.round((origins[:, None] + lags) / self._step, 7) * self._step
@@ -92,10 +92,13 @@ class Autocorrelation(BuiltIn):
         self._groups = RunGroups.fitting(len(runs), len(self._bin_starts) * self._width)
 
     def start(self) -> Products:
-        return Products(Tally(self._groups, len(self._bin_starts), self._width))
+        bins, width = len(self._edges) - 1, len(self._squared.terms)
+        integrals = Tally(RunGroups.fitting(self.context.runs, bins * width), bins, width)
+        return Products(Tally(self._groups, len(self._bin_starts), self._width), integrals)
 
     def update(self, accumulator: Products, block: Block) -> Products:
         evaluator, count = self.observables.evaluator, len(self._times)
+        self._squared.integrator.add(accumulator.integrals, steps_of(block), self._edges)
         for steps in bounded(steps_of(block), evaluator, count):
             visits = look(steps, self._times, evaluator)
             low = 0
@@ -119,76 +122,28 @@ class Autocorrelation(BuiltIn):
 
     def merge(self, earlier: Products, later: Products) -> Products:
         earlier.tally.merge(later.tally)
+        earlier.integrals.merge(later.integrals)
         return earlier
 
     def finish(self, accumulator: Products) -> Iterator[Row]:
         sums, texts = accumulator.tally.sums, self.observables.texts
         by_observable = sums[..., 1:].reshape(*sums.shape[:2], 3, len(texts), -1)
+        runs, length = self.context.runs, self._edges[-1] - self._edges[0]
+        with np.errstate(all="ignore"):
+            spread, window = correlation_time(accumulator.integrals.sums, length)
+        times = interval(spread, runs, Unseen(step=0.0))
+        times = times.noting((4 * window > length) & np.isfinite(times.value), Caution.LONG_MEMORY)
+        drifts = drifting(ratio, accumulator.integrals.sums[..., : 1 + len(texts)])
+        times = Diagnostics(drifts, scheduled=self._scheduled).noted_on(times)
         for k, text in enumerate(texts):
-            own = np.concatenate(
-                [sums[..., :1], by_observable[..., k, :].reshape(*sums.shape[:2], -1)], axis=-1
-            )
-            drifts = bool(drifting(ratio, own[..., :2])[0])
-            curve = time_average(lambda s: _correlation(s)[..., _STEPS + 1 :], own)
-            curve = exactly(curve, (self._asked == 0) & np.isfinite(curve.value))
+            own = by_observable[..., k, :].reshape(*sums.shape[:2], -1)
+            spread = time_average(_correlation, np.concatenate([sums[..., :1], own], axis=-1))
+            curve = interval(spread, runs, Unseen(step=0.0)).exactly(self._asked == 0)
+            curve = Diagnostics(drifts[k], scheduled=self._scheduled[k]).noted_on(curve)
             what = {"method": "tf", "observable": text}
-            for found, stat, lags in (
-                (curve, "autocorrelation", self._asked),
-                (self._time(own), "correlation_time", [None]),
-            ):
-                found = found.noting(~np.isfinite(found.value), Caution.CONSTANT).noting(
-                    drifts, Caution.DRIFTING
-                )
-                for i, lag in enumerate(lags):
-                    yield what | {"statistic": stat, "lag": lag} | found.row(i)
-
-    def _time(self, sums: Floats) -> Estimates:
-        """The integral of the autocorrelation, up to where it has died away."""
-        with np.errstate(all="ignore"):
-            size = np.abs(_correlation(sums.sum(axis=(0, 1)))[: _STEPS + 1])
-        # The integral of its size decides, so that an oscillation does not seem to be over at once.
-        over = np.arange(_STEPS + 1) >= _WINDOW * (np.cumsum(size) - size / 2 - 0.5)
-        over &= np.arange(_STEPS + 1) >= max(2, _WINDOW * self._ringing / self._step)
-        last = min(_STEPS, int(over.argmax() + 1) // 2 * 2) if over.any() else _STEPS
-        # A faint but slow tail can hold much of the integral.
-        tail = time_average(lambda s: self._integral(_STEPS, s) - self._integral(last, s), sums)
-        if abs(tail.value[0]) > max(
-            4 * tail.stderr[0], _NEGLIGIBLE * self._step * size[: last + 1].sum()
-        ):
-            last, over = _STEPS, np.zeros_like(over)
-        found = time_average(partial(self._integral, last), sums)
-        found = found.noting(not over.any() and size[0] > 0, Caution.CUT_OFF, lag=last * self._step)
-        found = self._with_slow_tail(found, last, sums)
-        return found.noting(size[1] < 0.5, Caution.TOO_FAST)
-
-    def _with_slow_tail(self, found: Estimates, last: int, sums: Floats) -> Estimates:
-        """Add what lies beyond the last lag, if whole runs differ more than the lags explain."""
-        total, mean = sums.sum(axis=(0, 1)), time_average(ratio, sums[..., :2])
-        lags = np.arange(0, last * self._step, self._spacing)
-        with np.errstate(all="ignore"):
-            curve = np.interp(
-                lags / self._step, np.arange(_STEPS + 1), _correlation(total)[: _STEPS + 1]
-            )
-            first, square, _ = (part[0] for part in np.split(ratio(total), 3))
-            # Each is the correlation time of the samples at the origins.
-            explained = (curve.sum() - 0.5) * self._spacing
-            whole = mean.stderr**2 * total[0] * self._spacing / (2 * (square - first**2))
-        dof = np.maximum(mean.replicates - 1, 1)
-        low, high, bar = (whole * dof / chdtri(dof, p) for p in (0.025, 0.975, _FALSE_ALARM))
-        offset = found.value - explained
-        longer = found._replace(
-            value=whole + offset,
-            stderr=whole * np.sqrt(2 / dof),
-            low=low + offset,
-            high=high + offset,
-        )
-        longer = longer.without_notes().noting(True, Caution.SLOW_TAIL)
-        return found.where(bar > max(explained, found.value[0]), longer)
-
-    def _integral(self, last: int, sums: Array) -> Array:
-        simpson = np.where(np.arange(last + 1) % 2, 4.0, 2.0)
-        simpson[[0, -1]] = 1
-        return np.asarray(_correlation(sums)[..., : last + 1] @ simpson * self._step / 3)[..., None]
+            for i, lag in enumerate(self._asked):
+                yield what | {"statistic": "autocorrelation", "lag": lag} | curve.row(i)
+            yield what | {"statistic": "correlation_time"} | times.row(k)
 
 
 def _oscillation(found: Array) -> tuple[float, float]:
@@ -200,7 +155,8 @@ def _oscillation(found: Array) -> tuple[float, float]:
 
 
 def _correlation(sums: Array) -> Array:
-    """Pearson's, between the values at the origins and at each lag. The first lag is zero."""
+    """Pearson's, between the values at the origins and at each lag. The sums begin with lag 0."""
     mean, square, product = np.split(ratio(sums), 3, axis=-1)
     variance = np.where(square - mean**2 > 1e-13 * square, square - mean**2, np.nan)
-    return np.asarray((product - mean * mean[..., :1]) / np.sqrt(variance * variance[..., :1]))
+    covariance = product - mean * mean[..., :1]
+    return np.asarray(covariance / np.sqrt(variance * variance[..., :1]))[..., 1:]

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,18 @@ from analyzer.dynamics.observables import Observables
 from analyzer.estimators.base import Carry, DeclinedError, Estimator, Interval, Summation
 from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
 from analyzer.pilot.burn_in import Pilot
+from analyzer.pilot.schedule import last_changes
 from analyzer.pilot.sums import with_squares
+from analyzer.pilot.unseen import unseen_at
 from analyzer.replay.block import Block, steps_of
 from analyzer.replay.runs import Runs
 from analyzer.replay.tally import RunGroups
-from analyzer.stats.batch_means import window_edges
-from analyzer.stats.intervals import Estimates, as_probability, as_proportion
+from analyzer.stats.batch_means import replicates_of, window_edges
+from analyzer.stats.intervals import Estimates, Unseen, interval
+from analyzer.stats.jackknife import Spread, ratio
+from analyzer.stats.stationarity import differ
 from schemas.archive.steps import Steps
-from schemas.arrays import Floats
+from schemas.arrays import Bools, Floats
 from schemas.errors import AllstepsError, log
 
 
@@ -64,6 +68,11 @@ class ByEstimator(BuiltIn):
         runs, (kind, times) = pilot.runs, self._frame(pilot, observables)
         self.observables = with_squares(runs, observables, times) if squares else observables
         self.estimand = kind(self.observables, times, len(runs), runs.steps, distribution)
+        if not distribution:
+            unseen = unseen_at(
+                runs, observables, times[-1:] if kind.averaged else times, kind.averaged
+            )
+            self.estimand = replace(self.estimand, unseen=unseen)
         usual = [name for name, one in self.estimators.items() if one.is_default(self.estimand)]
         self._shown = self.method or usual
         self._optional = set() if self.method else set(usual) - {"tf"}
@@ -106,10 +115,18 @@ class ByEstimator(BuiltIn):
     def _normalized(self, sums: Floats) -> Floats:
         return sums
 
-    def _as_probabilities(self, key: str, found: Estimates) -> Estimates:
-        counts_runs = Interval.BINOMIAL in self._summations[key].interval
-        share = as_proportion(found, self.estimand.runs) if counts_runs else as_probability(found)
-        return found.where(found.stderr > 0, share)
+    def _interval(
+        self, key: str, spread: Spread, plain: Spread, unseen: Unseen, probability: Bools | bool
+    ) -> Estimates:
+        """`plain` is the spread of `tf`."""
+        kind, instant = self._summations[key].interval, not self.estimand.averaged
+        if kind is Interval.CORRECTED:
+            spread = spread._replace(carriers=plain.carriers)
+        with np.errstate(all="ignore"):
+            # An estimator that removes noise keeps only its share of that of a further step.
+            share = instant * np.fmin(1, spread.stderr / plain.stderr)
+        bounded = instant and kind is not Interval.WEIGHTED
+        return interval(spread, self.estimand.runs, unseen, probability, share, bounded)
 
     def start(self) -> Tallies:
         return Tallies({key: self._tally(one) for key, one in self._summations.items()})
@@ -136,6 +153,8 @@ class AtSteadyState(ByEstimator):
 
     def _frame(self, pilot: Pilot, observables: Observables) -> tuple[type[Estimand], Floats]:
         start = self._window_start(pilot, observables)
+        changes = last_changes(pilot.runs, observables)
+        self._scheduled = changes * (changes > start)
         return SteadyState, window_edges(self.context.runs, start, self.context.t_end)
 
     def _pilot_of(self, estimator: Estimator) -> Callable[[Any, Runs], Summation[Estimand]]:
@@ -152,6 +171,11 @@ class AtSteadyState(ByEstimator):
         weight = sums[..., :1].sum(axis=1, keepdims=True)
         return np.asarray(np.divide(sums, weight, out=np.zeros_like(sums), where=weight != 0))
 
+    def _loses_weight(self, sums: Floats, followed: Floats) -> bool:
+        """Whether an estimator's total weight is not the time that passed, as it should be."""
+        weights = [replicates_of(np.insert(s[..., :1], 0, 1, axis=-1)) for s in (sums, followed)]
+        return bool(differ(ratio, np.stack(weights, axis=1))[0])
+
 
 @dataclass(eq=False)
 class OverTime(ByEstimator):
@@ -165,13 +189,14 @@ class OverTime(ByEstimator):
         return estimator.course
 
 
-def comparisons(found: dict[str, Estimates], name: str) -> dict[str, Floats]:
+def comparisons(found: dict[str, Spread], name: str) -> dict[str, Floats]:
     """The `gain` and `eta` of one estimator's estimates."""
     plain, own = found["tf"], found[name]
     with np.errstate(all="ignore"):
         gain = np.where(own.stderr == plain.stderr, 1, (plain.stderr / own.stderr) ** 2)
-        # A bound, which is what a note means at this stage, is no variance to compare.
-        columns = {"gain": np.where((plain.note == own.note) | (name == "tf"), gain, np.nan)}
+        # Where all runs agree, there is no variance to compare.
+        known = (plain.zero_variance == own.zero_variance) | (name == "tf")
+        columns = {"gain": np.where(known, np.where(own.zero_variance, 1, gain), np.nan)}
         if "aps" in found and name in ("tf", "aps"):
             columns["eta"] = np.abs(plain.value / found["aps"].value - 1)
     return columns

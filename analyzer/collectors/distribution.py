@@ -15,13 +15,14 @@ from analyzer.collectors.by_estimator import (
     Tallies,
     comparisons,
 )
-from analyzer.estimators.base import Carry, DeclinedError, Interval, Summation
+from analyzer.estimators.base import Carry, DeclinedError, Summation
 from analyzer.estimators.estimand import Estimand
 from analyzer.pilot.burn_in import Pilot
 from analyzer.replay.occupancy import add_up, distinct
 from analyzer.replay.visits import Visits
-from analyzer.stats.diagnostics import Diagnostics, drifting, loses_weight, mixes_slowly
-from analyzer.stats.intervals import Estimates, bound_the_unseen, exactly, ratio, widened
+from analyzer.stats.intervals import Unseen
+from analyzer.stats.jackknife import Spread, ratio
+from analyzer.stats.stationarity import Diagnostics, drifting, mixes_slowly
 from schemas.archive.steps import Steps
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError
@@ -93,8 +94,10 @@ class Distribution(ByEstimator):
         self._sets = [every] if self.joint else [[k] for k in every]
         self._groups = self._group_runs(self.estimand.bins * _TYPICAL_VALUES * len(self._sets))
 
-    def _diagnose(self, weights: Any, followed: Any, values: Floats) -> Diagnostics:
-        return Diagnostics(False, False)
+    def _diagnose(
+        self, chosen: list[int], weights: Any, followed: Any, values: Floats
+    ) -> Diagnostics:
+        return Diagnostics()
 
     def _tally(self, summation: Summation[Estimand]) -> Histograms:
         return Histograms(Histogram([1 + k for k in chosen]) for chosen in self._sets)
@@ -133,14 +136,20 @@ class Distribution(ByEstimator):
             name: sparse.csc_array((weight, (keys[0].astype(np.int64), place)), shape)
             for (name, (keys, weight)), place in zip(entries.items(), places, strict=True)
         }
-        found = {name: self._estimate(name, weights[name], chosen) for name in weights}
+        found = {name: self._spread(weights[name]) for name in weights}
         text = ",".join(self.observables.texts[k] for k in chosen)
         # At each time, only the values that some method saw, and the gaps between them.
         seen: Array = np.max([estimates.value for estimates in found.values()], axis=0) > 0
         if len(chosen) == 1:
             seen = (seen.cumsum(axis=-1) > 0) & (seen[..., ::-1].cumsum(axis=-1) > 0)[..., ::-1]
         for name in filter(found.__contains__, self._shown):
-            estimates = self._diagnose(weights[name], weights["tf"], values).noted_on(found[name])
+            estimates = self._interval(name, found[name], found["tf"], Unseen(), True)
+            estimates = estimates.exactly(
+                np.asarray(estimand.certain[..., chosen].all(-1, keepdims=True))
+            )
+            estimates = self._diagnose(chosen, weights[name], weights["tf"], values).noted_on(
+                estimates
+            )
             extra = comparisons(found, name)
             for index in zip(*np.nonzero(seen), strict=True):
                 value = [int(v) if v % 1 == 0 else v for v in values[:, index[-1]].tolist()]
@@ -159,20 +168,13 @@ class Distribution(ByEstimator):
         sums = np.hstack([weights.sum(axis=1)[:, None], columns])
         return self._normalized(sums.reshape(self._groups.size, self.estimand.bins, -1))
 
-    def _estimate(self, name: str, weights: Any, chosen: list[int]) -> Estimates:
+    def _spread(self, weights: Any) -> Spread:
         estimand, parts = self.estimand, []
         width = max(1, _SUMS_AT_ONCE // weights.shape[0])
         for low in range(0, weights.shape[1], width):
             sums = self._sums(weights, weights[:, low : low + width].toarray())
-            parts.append(estimand.estimate(ratio, sums))
-        found = Estimates._make(
-            np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)
-        )
-        found = self._as_probabilities(name, found)
-        if Interval.HEAVY_TAILS in self._summations[name].interval:
-            found = widened(found, 1 / estimand.runs, True)
-        found = bound_the_unseen(found, np.maximum(found.replicates, estimand.runs), True)
-        return exactly(found, np.asarray(estimand.certain[..., chosen].all(-1, keepdims=True)))
+            parts.append(estimand.spread(ratio, sums))
+        return Spread._make(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))
 
 
 @dataclass(eq=False)
@@ -182,12 +184,17 @@ class _DistributionOverTime(Distribution, OverTime):
 
 @dataclass(eq=False)
 class _SteadyDistribution(Distribution, AtSteadyState):
-    def _diagnose(self, weights: Any, followed: Any, values: Floats) -> Diagnostics:
+    def _diagnose(
+        self, chosen: list[int], weights: Any, followed: Any, values: Floats
+    ) -> Diagnostics:
         centred = (values - np.median(values, axis=1, keepdims=True)).T
         sums = self._sums(followed, followed @ np.hstack([centred, centred**2]))
-        lost = loses_weight(self._sums(weights, np.empty((weights.shape[0], 0))), sums[..., :1])
+        lost = self._loses_weight(
+            self._sums(weights, np.empty((weights.shape[0], 0))), sums[..., :1]
+        )
         slow = mixes_slowly(ratio, sums, self.estimand.times)
-        return Diagnostics(lost or bool(drifting(ratio, sums).any()), bool(slow.any()))
+        drifts = lost or bool(drifting(ratio, sums).any())
+        return Diagnostics(drifts, bool(slow.any()), self._scheduled[chosen].max())
 
 
 def _without_noise(values: Floats, is_sum: bool) -> Floats:

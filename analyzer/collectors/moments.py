@@ -13,24 +13,18 @@ from analyzer.collectors.by_estimator import (
     Tallies,
     comparisons,
 )
-from analyzer.estimators.base import Carry, DeclinedError, Interval, Summation
+from analyzer.estimators.base import Carry, DeclinedError, Summation
 from analyzer.estimators.estimand import Estimand
 from analyzer.estimators.likelihood_ratio.path_weights import PathWeights
 from analyzer.estimators.likelihood_ratio.reweighting import Reweighted
 from analyzer.estimators.likelihood_ratio.sensitivity import Sensitivity
 from analyzer.pilot.burn_in import Pilot
-from analyzer.pilot.sums import largest_jumps
 from analyzer.pilot.time_scales import memory_for
 from analyzer.replay.runs import Runs
 from analyzer.replay.tally import Tally
-from analyzer.stats.diagnostics import (
-    Diagnostics,
-    drifting,
-    loses_weight,
-    mixes_slowly,
-    moves_at_all,
-)
-from analyzer.stats.intervals import Estimates, Statistic, bound_the_unseen, exactly, widened
+from analyzer.stats.intervals import Estimates, Unseen, interval
+from analyzer.stats.jackknife import Spread, Statistic, derivative
+from analyzer.stats.stationarity import Diagnostics, drifting, mixes_slowly, moves_at_all
 from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats
 from schemas.errors import AllstepsError, unknown
@@ -38,8 +32,6 @@ from schemas.results import Caution, Row
 
 STATISTICS = ("mean", "var", "sd", "fano")
 _WHAT_IF = "`set`"
-# Of a complex-step derivative, which has no cancellation and so can be as small as this.
-_STEP = 1e-40
 
 
 def _wrt(parameter: str) -> str:
@@ -73,15 +65,13 @@ class Moments(ByEstimator):
                     raise DeclinedError(reason)
                 self._summations[key] = kind(self.estimand, memory=memory)
         self._groups = self._group_runs(max(s.bins * s.width for s in self._summations.values()))
-        times = self.estimand.times[-self.estimand.bins :]
-        self._jumps = largest_jumps(runs, self.observables.expressions, times)
 
     def _memory(self, runs: Runs) -> float:
         """How far back a parameter can have had an effect."""
         return np.inf
 
     def _diagnose(self, key: str, sums: Floats, followed: Floats, tally: Tally) -> Diagnostics:
-        return Diagnostics(False, False)
+        return Diagnostics()
 
     def _drifts(self, statistic: Statistic, sums: Floats) -> Bools | bool:
         return False
@@ -107,30 +97,32 @@ class Moments(ByEstimator):
         if isinstance(what_if := self._summations.get(_WHAT_IF), Reweighted):
             keys, extra = (
                 {"tf": _WHAT_IF},
-                {"ess": what_if.effective_runs(tallies[_WHAT_IF], sums["tf"])},
+                {"ess": what_if.effective_runs(tallies[_WHAT_IF], tallies["tf"].sums)},
             )
-        followed = sums[keys["tf"]]
-        diagnostics = {n: self._diagnose(k, sums[k], followed, tallies[k]) for n, k in keys.items()}
+        first = {name: sums[key][self.stat[0]] for name, key in keys.items()}
+        followed = first["tf"]
+        diagnostics = {
+            n: self._diagnose(k, first[n], followed, tallies[k]) for n, k in keys.items()
+        }
         for stat in self.stat:
-            found: dict[str, Estimates] = {}
-            for name, key in keys.items():
-                found[name] = self._estimate(key, stat, sums[key], found.get("tf"))
-            for name in filter(found.__contains__, self._shown):
-                own = diagnostics[name].noted_on(
-                    self._unless_rare(keys[name], found[name], tallies)
-                )
-                yield from self._rows(name, stat, own, comparisons(found, name) | extra)
+            spreads = {name: self._spread(stat, sums[key][stat]) for name, key in keys.items()}
+            for name in filter(keys.__contains__, self._shown):
+                found = self._estimates(keys[name], stat, spreads[name], spreads["tf"], followed)
+                found = diagnostics[name].noted_on(self._unless_rare(keys[name], found, tallies))
+                yield from self._rows(name, stat, found, comparisons(spreads, name) | extra)
             for parameter in self.wrt:
-                slopes = self._derivative(stat, followed, sums[_wrt(parameter)], diagnostics["tf"])
-                slopes = self._unless_rare(_wrt(parameter), slopes, tallies)
-                yield from self._rows("tf", stat, slopes, {"parameter": np.array(parameter)})
+                both = np.concatenate([followed, sums[_wrt(parameter)][stat]], axis=-1)
+                found = self._derivative(stat, both, spreads["tf"], diagnostics["tf"])
+                found = self._unless_rare(_wrt(parameter), found, tallies)
+                yield from self._rows("tf", stat, found, {"parameter": np.array(parameter)})
 
     def _unless_rare(self, key: str, found: Estimates, tallies: dict[str, Tally]) -> Estimates:
         if isinstance(summation := self._summations[key], PathWeights):
             return found.withheld(summation.too_rare(tallies[key]), Caution.FEW_FIRINGS)
         return found
 
-    def _final_sums(self, tallies: Tallies) -> dict[str, Floats]:
+    def _final_sums(self, tallies: Tallies) -> dict[str, dict[str, Floats]]:
+        """By summation and statistic."""
         followed, texts = tallies.sums["tf"].sums, self.observables.texts
         broken = np.flatnonzero(~np.isfinite(followed[..., 1:]).all(axis=(0, 1)))
         if len(broken):
@@ -142,75 +134,58 @@ class Moments(ByEstimator):
         for key, summation in self._summations.items():
             with self._declining(key, tallies.declined):
                 if key not in tallies.declined:
-                    own = summation.sums(tallies.sums[key], followed)
-                    if not np.isfinite(own).all():
+                    own = summation.sums_for(self.stat, tallies.sums[key], followed)
+                    if not all(np.isfinite(part).all() for part in own.values()):
                         raise DeclinedError(
                             "an observable is no number in a state next to the runs"
                         )
-                    sums[key] = self._normalized(own)
+                    sums[key] = {stat: self._normalized(part) for stat, part in own.items()}
         self._announce(tallies.declined)
         return sums
 
-    def _estimate(
-        self, key: str, stat: str, sums: Floats, plain: Estimates | None = None
-    ) -> Estimates:
-        estimand, observables, interval = (
-            self.estimand,
-            self.observables,
-            self._summations[key].interval,
-        )
-        found = estimand.estimate(partial(observables.statistic, "mean"), sums)
-        probability = observables.conditions & (stat == "mean")
-        if stat != "mean":
-            found = self._spread(stat, sums, found)
-        elif Interval.UNSEEN_STEP in interval:
-            # An estimator that removes noise keeps only its share of that step.
-            kept = np.fmin(1, 2 * found.stderr / np.fmax(plain.stderr, 1e-300)) if plain else 1
-            unseen = np.where(probability, 0, kept * self._jumps / estimand.runs)
-            found = found._replace(low=found.low - unseen, high=found.high + unseen)
-        if probability.any():
-            found = found.where(probability, self._as_probabilities(key, found))
-        if Interval.HEAVY_TAILS in interval:
-            jumps = np.where(probability, 1, self._jumps) if stat == "mean" else 0.0
-            found = widened(found, jumps / estimand.runs, probability)
-        if (found.zero_variance & ~estimand.certain).any():
-            jumps = self._jumps.reshape(-1, *found.value.shape).max(axis=0)
-            jumps = np.where(probability | (jumps == 0), 1, jumps) ** (1 if stat == "mean" else 2)
-            trials = np.maximum(found.replicates, estimand.runs)
-            found = bound_the_unseen(found, trials, probability, jumps)
-        found = exactly(found, estimand.certain)
-        unsigned = (observables.counts | (stat in ("var", "sd"))) & (found.value >= 0)
-        found = found._replace(low=np.where(unsigned, np.maximum(found.low, 0), found.low))
-        return found.noting_undefined()
-
-    def _spread(self, stat: str, sums: Floats, mean: Estimates) -> Estimates:
-        statistic = partial(
-            self.observables.statistic, stat, mean_variance=np.nan_to_num(mean.stderr**2)
-        )
-        found = self.estimand.estimate(statistic, sums)
+    def _spread(self, stat: str, sums: Floats) -> Spread:
+        observables, estimand = self.observables, self.estimand
+        mean = estimand.spread(partial(observables.statistic, "mean"), sums)
+        if stat == "mean":
+            return mean
+        noise = np.nan_to_num(mean.stderr**2)
+        found = estimand.spread(partial(observables.statistic, stat, mean_variance=noise), sums)
         with np.errstate(all="ignore"):
-            faint = self.observables.unresolved(self.estimand.total(sums))
-        zero = np.where(np.isfinite(found.value), 0.0, np.nan)
-        found = found.where(faint & mean.zero_variance, found._replace(value=zero, stderr=zero))
-        reason = Caution.ONE_RUN if (mean.replicates == 1).all() else Caution.ROUNDING
-        return found.withheld(faint & ~mean.zero_variance, reason)
+            faint = observables.unresolved(estimand.total(sums)) & np.isfinite(found.value)
+        # Either nothing varies, or rounding has swamped what does.
+        lost = np.where(mean.zero_variance, 0.0, np.inf)
+        return found.where(faint, found._replace(value=lost, stderr=lost))
 
-    def _derivative(self, stat: str, sums: Floats, slopes: Floats, plain: Diagnostics) -> Estimates:
+    def _estimates(
+        self, key: str, stat: str, spread: Spread, plain: Spread, followed: Floats
+    ) -> Estimates:
+        estimand, observables = self.estimand, self.observables
+        probability = observables.conditions & (stat == "mean")
+        found = self._interval(key, spread, plain, estimand.unseen_in(stat, followed), probability)
+        lost = Caution.ROUNDING if spread.dof.all() else Caution.NO_ERROR_BAR
+        found = found.withheld(np.isinf(spread.stderr), lost).exactly(estimand.certain)
+        unsigned = (observables.counts | (stat in ("var", "sd"))) & (found.value >= 0)
+        return found._replace(low=np.where(unsigned, np.maximum(found.low, 0), found.low))
+
+    def _derivative(self, stat: str, sums: Floats, level: Spread, plain: Diagnostics) -> Estimates:
+        """`sums` has those of `tf` and then their derivatives. `level` is the estimate itself."""
+
         def statistic(both: Array) -> Array:
-            level, change = np.split(both, 2, axis=-1)
-            return np.asarray(
-                self.observables.statistic(stat, level + 1j * _STEP * change).imag / _STEP
+            return derivative(
+                partial(self.observables.statistic, stat), *np.split(both, 2, axis=-1)
             )
 
-        both = np.concatenate([sums, slopes], axis=-1)
-        found = self.estimand.estimate(statistic, both)
+        spread = self.estimand.spread(statistic, sums)
+        found = interval(spread, self.estimand.runs, Unseen(step=0.0))
         # Without variation in the observable, a derivative of zero says nothing.
-        level = self._estimate("tf", stat, sums)
-        unknown = (level.note != "") & (found.stderr <= 1e-12 * (1 + np.abs(level.value)))
+        flat = spread.stderr <= 1e-12 * (1 + np.abs(level.value))
+        blind = flat & level.zero_variance & ~self.estimand.certain
         blank = np.full_like(found.value, np.nan)
-        blind = found._replace(stderr=blank, low=blank, high=blank).noting(True, Caution.NO_SLOPE)
-        found = found.where(unknown, blind).noting_undefined()
-        return plain._replace(drifts=plain.drifts | self._drifts(statistic, both)).noted_on(found)
+        found = found.exactly(flat).where(
+            blind, found.exactly(flat)._replace(stderr=blank, low=blank, high=blank)
+        )
+        found = found.noting(blind, Caution.NO_SLOPE)
+        return plain._replace(drifts=plain.drifts | self._drifts(statistic, sums)).noted_on(found)
 
     def _rows(self, name: str, stat: str, found: Estimates, extra: Row) -> Iterator[Row]:
         extra = {key: np.broadcast_to(column, found.value.shape) for key, column in extra.items()}
@@ -256,8 +231,10 @@ class Steady(Moments, AtSteadyState):
     def _diagnose(self, key: str, sums: Floats, followed: Floats, tally: Tally) -> Diagnostics:
         observables = self.observables
         mean, variance = (partial(observables.statistic, stat) for stat in ("mean", "var"))
-        drifts = self._summations[key].nonstationary(tally) | loses_weight(sums, followed)
+        drifts = self._summations[key].nonstationary(tally) | self._loses_weight(sums, followed)
         drifts |= observables.monotone & moves_at_all(mean, followed)
         for statistic in (mean, variance)[: 1 + observables.squares]:
             drifts |= drifting(statistic, sums) | drifting(statistic, followed)
-        return Diagnostics(drifts, mixes_slowly(mean, followed, self.estimand.times))
+        return Diagnostics(
+            drifts, mixes_slowly(mean, followed, self.estimand.times), self._scheduled
+        )

@@ -10,7 +10,8 @@ from analyzer.collectors.base import BuiltIn
 from analyzer.pilot.burn_in import Pilot
 from analyzer.replay.block import Block, steps_of
 from analyzer.replay.evaluator import Evaluator
-from analyzer.stats.intervals import LEVEL, clopper_pearson, estimate, ratio, unseen_share
+from analyzer.stats.intervals import LEVEL, Unseen, interval
+from analyzer.stats.jackknife import Spread, jackknife, ratio
 from schemas.arrays import Floats, Ints
 from schemas.errors import AllstepsError
 from schemas.expressions.calculus import is_condition
@@ -64,37 +65,26 @@ class Passage(BuiltIn):
         for k, run, time in accumulator:
             np.minimum.at(times[k], run, time)
         for text, own in zip(self.context.of, np.sort(times), strict=True):
-            for row in (
-                *self._survival(own),
-                *map(self._never_exact, (self._median(own), self._mean(own))),
-            ):
+            for row in (*self._survival(own), self._median(own), self._mean(own)):
                 yield {"method": "tf", "observable": text} | row
 
     def _survival(self, ordered: Floats) -> Iterator[Row]:
         runs = len(ordered)
         share = 1 - np.searchsorted(ordered, self._times, side="right") / runs
-        for time, p, low, high in zip(
-            self._times, share, *clopper_pearson(share, runs), strict=True
-        ):
-            row = {"statistic": "survival", "time": time, "estimate": p}
-            if time == 0 and p in (0, 1):
-                yield row | {"stderr": 0.0, "low": p, "high": p}
-            elif p in (0, 1):
-                bound = {"stderr": 1 / runs, "note": Caution.ALL_AGREE.note()}
-                yield row | {"low": low, "high": high} | bound
-            else:
-                yield row | {"stderr": np.sqrt(p * (1 - p) / (runs - 1)), "low": low, "high": high}
+        with np.errstate(all="ignore"):
+            stderr = np.nan_to_num(np.sqrt(share * (1 - share) / (runs - 1)))
+        parts, fewer = np.full_like(share, runs), np.maximum(runs * np.minimum(share, 1 - share), 1)
+        spread = Spread(share, stderr, parts - 1, 0 * share, parts, fewer)
+        found = interval(spread, runs, probability=True, bounded=True)
+        found = found.exactly((self._times == 0) & (stderr == 0))
+        for k, time in enumerate(self._times):
+            yield {"statistic": "survival", "time": time} | found.row(k)
 
-    def _never_exact(self, row: Row) -> Row:
+    def _average(self, times: Floats) -> Row:
         """Runs that all pass at one moment, that of an event, do not show that every run would."""
-        if not row.get("estimate") or not (
-            row.get("stderr") is not None and row["stderr"] < 1e-13 * row["estimate"]
-        ):
-            return row
-        t_end, runs = self.context.t_end, self.context.runs
-        margin = t_end * float(unseen_share(runs))
-        interval = {"low": max(0, row["estimate"] - margin), "high": row["estimate"] + margin}
-        return row | interval | {"stderr": t_end / runs, "note": Caution.SAME_MOMENT.note()}
+        spread = jackknife(ratio, np.column_stack([np.ones(len(times)), times]))
+        found = interval(spread, len(times), Unseen(step=self.context.t_end))
+        return found._replace(low=np.maximum(found.low, 0)).exactly(found.value == 0).row(0)
 
     def _median(self, ordered: Floats) -> Row:
         """With the interval between two order statistics, which assumes nothing."""
@@ -103,15 +93,16 @@ class Passage(BuiltIn):
         low, high = (ordered[rank], ordered[-1 - rank]) if enough else (0.0, np.inf)
         median, low = np.median(ordered), min(low, self.context.t_end)
         row = {"statistic": "median", "estimate": median, "low": low, "high": high}
+        if low == high:
+            return row | self._average(np.full(len(ordered), median))
         if high < np.inf:
             return row | {"stderr": (high - low) / (2 * 1.96)}
         reason = Caution.CENSORED_MEDIAN if median == np.inf else Caution.CENSORED_LIMIT
-        return row | {"note": (reason if enough else Caution.FEW_RUNS).note()}
+        return row | {"note": (reason if enough else Caution.NO_ERROR_BAR).note()}
 
     def _mean(self, ordered: Floats) -> Row:
         runs, t_end = len(ordered), self.context.t_end
-        found = estimate(ratio, np.column_stack([np.ones(runs), np.minimum(ordered, t_end)]))
-        row = {"statistic": "mean"} | found.row(0)
+        row = {"statistic": "mean"} | self._average(np.minimum(ordered, t_end))
         if not (censored := int(np.isinf(ordered).sum())):
             return row
         note = Caution.CENSORED_MEAN.note(censored=censored, runs=runs, t_end=t_end)

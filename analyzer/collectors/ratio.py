@@ -12,10 +12,11 @@ from analyzer.replay.block import Block, blocks_between, steps_of
 from analyzer.replay.collector import Collector
 from analyzer.replay.tally import RunGroups, Tally
 from analyzer.stats.batch_means import time_average, window_edges
-from analyzer.stats.diagnostics import drifting
-from analyzer.stats.intervals import bound_the_unseen, ratio
+from analyzer.stats.intervals import interval
+from analyzer.stats.jackknife import ratio
+from analyzer.stats.stationarity import Diagnostics, drifting, mixes_slowly
 from schemas.errors import AllstepsError
-from schemas.results import Caution, Row
+from schemas.results import Row
 
 
 @dataclass
@@ -42,6 +43,7 @@ class Ratio(Collector):
     """
 
     statistic = "mean"
+    _last_change = 0.0  # of the model, by the clock
 
     @abstractmethod
     def sums(
@@ -86,10 +88,12 @@ class Ratio(Collector):
         return earlier
 
     def finish(self, accumulator: RatioSums) -> Iterator[Row]:
+        window = np.array([self.context.burn_in or 0, self.context.t_end])
+        scheduled = self._last_change * (self._last_change > window[0])
         for name, tally in accumulator.tallies.items():
-            found = time_average(ratio, tally.sums)
-            found = bound_the_unseen(found, np.maximum(found.replicates, self.context.runs), False)
-            found = found.noting_undefined().noting(drifting(ratio, tally.sums), Caution.DRIFTING)
+            found, sums = interval(time_average(ratio, tally.sums), self.context.runs), tally.sums
+            slow = mixes_slowly(ratio, sums, window)
+            found = Diagnostics(drifting(ratio, sums), slow, scheduled).noted_on(found)
             yield {"method": "tf", "observable": name, "statistic": self.statistic} | found.row(0)
 
 

@@ -1,8 +1,8 @@
 """What every estimator offers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from enum import Flag, auto
+from enum import Enum, auto
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -26,18 +26,18 @@ class DeclinedError(AllstepsError):
     """The estimator would be wrong here. The message is the reason, as a clause."""
 
 
-class Interval(Flag):
-    """What an interval needs besides the spread of the replicates."""
+class Interval(Enum):
+    """What its interval may assume."""
 
-    BINOMIAL = auto()  # a probability is a share of the runs
-    UNSEEN_STEP = auto()  # one more run might have been a step beyond all the others
-    HEAVY_TAILS = auto()  # a weight is tiny in most runs and large in a few, or in none
+    PLAIN = auto()  # at an instant, no run adds much more than one to a probability
+    WEIGHTED = auto()  # a run may have any weight
+    CORRECTED = auto()  # it is `tf` less a part of its error, so the same runs carry it
 
 
 class Summation(Generic[E]):
     """An estimator's part in the pass: it turns steps into sums. It may raise DeclinedError."""
 
-    interval = Interval(0)
+    interval = Interval.PLAIN
 
     def __init__(self, estimand: E) -> None:
         self.estimand, self.observables = estimand, estimand.observables
@@ -57,6 +57,10 @@ class Summation(Generic[E]):
     def sums(self, tally: Tally, followed: Floats) -> Floats:
         """The sums of the observables' terms by group and time bin, given those of `tf`."""
         return tally.sums
+
+    def sums_for(self, stats: Sequence[str], tally: Tally, followed: Floats) -> dict[str, Floats]:
+        """The same for each statistic, unless the estimator adapts to it."""
+        return dict.fromkeys(stats, self.sums(tally, followed))
 
     def nonstationary(self, tally: Tally) -> Bools:
         """The observables that it can tell, from more than their own sums, are not steady."""

@@ -1,8 +1,9 @@
 """What an estimator is asked for: averages of observables over a window, or at some times."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from analyzer.dynamics.observables import Observables
 from analyzer.replay.time_bins import by_time, instants, overlaps
 from analyzer.replay.visits import Visits, dwell_in, look, time_spent
 from analyzer.stats.batch_means import time_average
-from analyzer.stats.intervals import Estimates, Statistic, estimate
+from analyzer.stats.intervals import Unseen
+from analyzer.stats.jackknife import Spread, Statistic, jackknife
 from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats, Ints
 from schemas.model.network import Network
@@ -23,12 +25,16 @@ OfStay = Callable[[Ints | slice, Floats], Floats]
 class Estimand(ABC):
     """Sums have an axis each for groups of runs, time bins and the observables' terms."""
 
+    # Whether each run gives an average over time, rather than its value at an instant.
+    averaged: ClassVar[bool]
     observables: Observables
     times: Floats
     runs: int
     steps: int  # in all the runs
     # Whether the observables' own values are wanted at each visit, and not only their sums.
     distribution: bool = False
+    # What the runs may not have shown of the means, and of the variances.
+    unseen: Sequence[Unseen] = (Unseen(), Unseen())
 
     @property
     def network(self) -> Network:
@@ -56,7 +62,7 @@ class Estimand(ABC):
         """Of all the sums behind each estimate."""
 
     @abstractmethod
-    def estimate(self, statistic: Statistic, sums: Floats) -> Estimates: ...
+    def spread(self, statistic: Statistic, sums: Floats) -> Spread: ...
 
     @abstractmethod
     def history(self, memory: float) -> Floats:
@@ -65,6 +71,22 @@ class Estimand(ABC):
     @abstractmethod
     def total_history(self, sums: Floats) -> Floats:
         """For each estimate, the total of sums over `history`."""
+
+    def unseen_in(self, stat: str, sums: Floats) -> Unseen:
+        """In the units of a statistic, given the sums of `tf`."""
+        if stat == "mean":
+            return self.unseen[0]
+        unseen, total = self.unseen[1], self.total(sums)
+        with np.errstate(all="ignore"):
+            mean, sd = (np.abs(self.observables.statistic(name, total)) for name in ("mean", "sd"))
+        # The change in the variance for a unit change in the statistic, if anything varies.
+        unit = {"var": np.ones_like(sd), "sd": 2 * sd, "fano": mean}[stat]
+        unit = np.where((sd > 0) & (unit > 0), unit, 1.0)
+        return unseen._replace(
+            step=unseen.step / unit,
+            common_step=unseen.common_step / unit,
+            variance=unseen.variance / unit**2,
+        )
 
     def time_of(self, index: tuple[int, ...]) -> float | None:
         """For the column `time`, from the index of an estimate less its last number."""
@@ -77,6 +99,8 @@ class Estimand(ABC):
 
 class SteadyState(Estimand):
     """`times` are the edges of the bins of the window. There is an estimate for each observable."""
+
+    averaged = True
 
     @property
     def bins(self) -> int:
@@ -96,7 +120,7 @@ class SteadyState(Estimand):
     def total(self, sums: Floats) -> Floats:
         return np.asarray(sums.sum(axis=(0, 1)))
 
-    def estimate(self, statistic: Statistic, sums: Floats) -> Estimates:
+    def spread(self, statistic: Statistic, sums: Floats) -> Spread:
         return time_average(statistic, sums)
 
     def history(self, memory: float) -> Floats:
@@ -110,6 +134,8 @@ class SteadyState(Estimand):
 
 class TimeCourse(Estimand):
     """There is an estimate for each of `times`, and in it for each observable."""
+
+    averaged = False
 
     @property
     def bins(self) -> int:
@@ -132,8 +158,8 @@ class TimeCourse(Estimand):
     def total(self, sums: Floats) -> Floats:
         return np.asarray(sums.sum(axis=0))
 
-    def estimate(self, statistic: Statistic, sums: Floats) -> Estimates:
-        return estimate(statistic, sums)
+    def spread(self, statistic: Statistic, sums: Floats) -> Spread:
+        return jackknife(statistic, sums)
 
     def history(self, memory: float = np.inf) -> Floats:
         return np.append(0, self.times)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analyzer.dynamics.jump_chain import JumpChain
-from analyzer.estimators.base import Carry, DeclinedError, E, Interval, Summation
+from analyzer.estimators.base import Carry, DeclinedError, E, Summation
 from analyzer.estimators.estimand import SteadyState, TimeCourse
 from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.occupancy import distinct, occupancy
@@ -112,10 +112,6 @@ class SteadyPossibleSteps(_PossibleSteps[SteadyState]):
 
 class PossibleStepsOverTime(_PossibleSteps[TimeCourse]):
     """The paper's Table II, with the stay in the initial state and each stay's own draw."""
-
-    def __init__(self, estimand: TimeCourse, uses_draws: bool) -> None:
-        super().__init__(estimand, uses_draws)
-        self.interval = Interval(0) if uses_draws else Interval.HEAVY_TAILS
 
     def visits(self, steps: Steps, carry: Carry) -> Iterator[Visits]:
         for part in steps.pieces(self.chain.most_states):

@@ -5,7 +5,7 @@ This is the plain average over the runs of Gillespie, J. Phys. Chem. 81, 2340 (1
 
 from collections.abc import Iterator
 
-from analyzer.estimators.base import Carry, E, Estimator, Interval, Summation
+from analyzer.estimators.base import Carry, E, Estimator, Summation
 from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
 from analyzer.replay.runs import Runs
 from analyzer.replay.tally import Tally
@@ -24,10 +24,6 @@ class _TimeAverage(RealVisits[SteadyState]):
         self.observables.integrator.add(tally, steps, self.estimand.times)
 
 
-class _EnsembleAverage(RealVisits[TimeCourse]):
-    interval = Interval.BINOMIAL | Interval.UNSEEN_STEP
-
-
 class TrajectoryFollowing(Estimator):
     name = "tf"
     needs = BASIC
@@ -38,5 +34,5 @@ class TrajectoryFollowing(Estimator):
     def steady(self, estimand: SteadyState, runs: Runs) -> _TimeAverage:
         return _TimeAverage(estimand)
 
-    def course(self, estimand: TimeCourse, runs: Runs) -> _EnsembleAverage:
-        return _EnsembleAverage(estimand)
+    def course(self, estimand: TimeCourse, runs: Runs) -> RealVisits[TimeCourse]:
+        return RealVisits(estimand)

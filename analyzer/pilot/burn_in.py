@@ -5,9 +5,10 @@ from itertools import compress
 import numpy as np
 
 from analyzer.dynamics.observables import Observables
+from analyzer.pilot.schedule import last_changes
 from analyzer.pilot.sums import first_runs, integrals
 from analyzer.replay.runs import Runs
-from analyzer.stats.intervals import ratio
+from analyzer.stats.jackknife import ratio
 from schemas.arrays import Floats
 from schemas.errors import log
 from schemas.expressions.trees import symbol
@@ -37,8 +38,13 @@ def _settling_time(runs: Runs, observables: Observables) -> float:
     settling = compress(observables.expressions, ~observables.monotone)
     causes = [symbol(name) for name in observables.upstream.species if name in network.driving]
     watched = Observables.of(network, list(dict.fromkeys([*settling, *causes])))
+    # The runs settle anew after the clock last acts, unless that leaves too little of them.
+    changes = last_changes(runs, observables)
+    start = changes[changes <= _MOST_BURN_IN * t_end].max(initial=0)
     with np.errstate(all="ignore"):
-        sums = integrals(first, watched, np.linspace(0, t_end, _BINS + 1), min(len(first), _GROUPS))
+        sums = integrals(
+            first, watched, np.linspace(start, t_end, _BINS + 1), min(len(first), _GROUPS)
+        )
         early, late = np.split(ratio(sums.sum(axis=0)), 2)
         distance, noise = np.abs(early - late.mean(axis=0)), _late_noise(sums) * (1 + 1e-9)
     arrives = distance <= noise + 1e-12 * np.abs(early)
@@ -46,9 +52,10 @@ def _settling_time(runs: Runs, observables: Observables) -> float:
     last_stray = np.where(strays.any(axis=0), len(early) - strays[::-1].argmax(axis=0), 0)
     settled = np.where(arrives.any(axis=0), np.maximum(arrives.argmax(axis=0), last_stray), _BINS)
     needed = _MARGIN * settled.max(initial=0) / _BINS
-    burn_in = float(f"{np.clip(needed, _LEAST_BURN_IN, _MOST_BURN_IN) * t_end:.2g}")
+    share = np.clip(needed, _LEAST_BURN_IN, _MOST_BURN_IN)
+    burn_in = float(f"{start + share * (t_end - start):.2g}")
     log.info(f"Chose a burn-in of {burn_in:g}. Set another with `burn_in`.")
-    if needed > _TOO_SLOW:
+    if needed > _TOO_SLOW and changes.max() <= start:
         log.warning(
             "The runs are short for how slowly they settle, so a steady state may keep a trace of "
             "their start. A higher `t_end` cures that, and needs fewer runs."

@@ -1,5 +1,6 @@
-"""Where the runs spend their time, separately for two halves of the data."""
+"""Samples of the states that the first runs are in."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,15 +8,44 @@ import numpy as np
 from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.occupancy import add_up, occupancy
 from analyzer.replay.runs import Runs
-from analyzer.replay.time_bins import by_time, overlaps
+from analyzer.replay.time_bins import by_time, instants, overlaps
 from schemas.arrays import Floats, Ints
 
 _STEPS = 1 << 19
 _LEAST_RUNS = 4
 _MOST_STATES = 1 << 14
 _MOST_VALUES = 1 << 19
+_MOST_SNAPSHOTS, _SNAPSHOT_TIMES = 4096, (32, 256)
 # Directions in which the sample varies less than this, relatively, are left out.
 _CUTOFF = 1e-12
+
+
+class Snapshots(NamedTuple):
+    """The first runs at some times from zero on, which costs little on any network."""
+
+    times: Floats
+    states: Floats  # by value, run and time
+
+    @property
+    def flat(self) -> tuple[Floats, Floats]:
+        """A column for each state, and its time."""
+        values, runs, times = self.states.shape
+        return self.states.reshape(values, runs * times), np.tile(self.times, runs)
+
+    def integral(self, curves: Floats) -> Floats:
+        """Up to each time, along the last axis."""
+        areas = np.diff(self.times) * (curves[..., 1:] + curves[..., :-1]) / 2
+        return np.concatenate([0 * curves[..., :1], areas.cumsum(axis=-1)], axis=-1)
+
+
+def snapshots(runs: Runs, scope: Sequence[int], targets: Floats) -> Snapshots:
+    """Of the values in `scope`, at these times and at others evenly before the last."""
+    most = min(_MOST_SNAPSHOTS, _MOST_VALUES // len(runs.network.names))
+    first = runs.head(_STEPS, most=max(1, most // _SNAPSHOT_TIMES[0]))
+    count = int(np.clip(most // len(first), *_SNAPSHOT_TIMES))
+    times = np.union1d(targets, np.linspace(0, targets[-1], count))
+    parts = [s.values_at(instants(s, times).row)[list(scope)] for s in first.read_at(times)]
+    return Snapshots(times, np.hstack(parts).reshape(len(scope), len(first), len(times)))
 
 
 class Sample(NamedTuple):

@@ -1,6 +1,5 @@
 """How long the species that bear on a steady state take to forget their past."""
 
-from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -11,29 +10,26 @@ from analyzer.pilot.sample import Sample, orthonormal, sample_halves
 from analyzer.pilot.sums import first_runs, integrals, with_squares
 from analyzer.replay.evaluator import Evaluator, scope_of
 from analyzer.replay.runs import Runs
-from analyzer.stats.batch_means import time_average, window_edges
-from analyzer.stats.diagnostics import drifting
+from analyzer.stats.batch_means import correlation_time, window_edges
+from analyzer.stats.jackknife import ratio
+from analyzer.stats.stationarity import drifting
 from schemas.arrays import Array, Floats
 from schemas.errors import log
 from schemas.expressions.trees import symbol
 
 # What is forgotten after this many correlation times is about exp(-10) of the effect.
 _MEMORY = 10
+_PARTS = 1 << 12
 
 
 def correlation_times(runs: Runs, observables: Observables, start: float) -> Floats:
     """Each observable's integrated one: zero if it does not vary, and infinite if it drifts."""
     runs, length = first_runs(runs), runs.t_end - start
-    edges = window_edges(len(runs), start, runs.t_end)
-    observables = with_squares(runs, observables, edges)
-    sums, mean = (
-        integrals(runs, observables, edges, len(runs)),
-        partial(observables.statistic, "mean"),
-    )
+    edges = window_edges(len(runs), start, runs.t_end, _PARTS)
+    sums = integrals(runs, with_squares(runs, observables, edges), edges, len(runs))
     with np.errstate(all="ignore"):
-        variance = observables.statistic("var", sums.sum(axis=(0, 1)))
-        times = time_average(mean, sums).stderr ** 2 * len(runs) * length / (2 * variance)
-    return np.where(drifting(mean, sums), np.inf, np.nan_to_num(times, posinf=0))
+        times = np.maximum(np.nan_to_num(correlation_time(sums, length)[0].value, posinf=0), 0)
+    return np.where(drifting(ratio, sums[..., : 1 + len(observables)]), np.inf, times)
 
 
 def modes(runs: Runs, species: list[str], start: float) -> Array:

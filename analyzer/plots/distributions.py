@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from analyzer.plots import marks, naming
 from analyzer.plots.layout import Chart, Panel
 from schemas.arrays import Floats
-from schemas.results import Archives, Caution, Row, grouped, has
+from schemas.results import Archives, Caution, Row, cautions_of, grouped
 
 _MOST_BARS = 50
 _MOST_TIMES = 9
@@ -34,7 +34,7 @@ def _histogram(rows: list[Row], axes: Axes) -> None:
     values = np.unique(marks.column(rows, "value"))
     gap = np.diff(values).min() if len(values) > 1 else 1.0
     # The bound on a value that was never seen would look like a mode.
-    rows = [row | {"high": 0.0} if has(row, Caution.NEVER_SEEN) else row for row in rows]
+    rows = [row | {"high": 0.0} if Caution.NEVER_SEEN in cautions_of(row) else row for row in rows]
     by_method = marks.by_method(rows)
     for offset, (own, style) in zip(marks.dodges(len(by_method)), by_method, strict=True):
         x = marks.column(own, "value")

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from schemas.archive.catalog import Catalog
-from schemas.archive.format import END
+from schemas.archive.format import END, EVENT, Segments
 from schemas.archive.invariants import Invariant, violations
 from schemas.archive.merging import check_distinct, differences
 from schemas.archive.steps import Steps
-from schemas.arrays import Ints
+from schemas.arrays import Bools, Floats, Ints
 from schemas.errors import AllstepsError, log
 
 
@@ -64,10 +64,29 @@ class Runs:
         count = max(least, int(steps / self.steps * len(self)))
         return self.part(self.low, self.low + min(count, most or count, len(self)))
 
+    def events(self) -> tuple[Ints, Floats]:
+        """The run and the time of every event, from the segments alone."""
+        tables = [
+            (part.table, part.table.ending == EVENT, start) for part, start in self._selections()
+        ]
+        runs = np.concatenate([table.run[ended] + start for table, ended, start in tables])
+        return runs, np.concatenate([table.end_time[ended] for table, ended, _ in tables])
+
     def read(self, start: float = 0, stop: float = np.inf) -> Iterator[Steps]:
         """The steps of every segment that touches this span of time."""
+        return self._read(lambda table: (table.end_time >= start) & (table.time <= stop))
+
+    def read_at(self, times: Floats) -> Iterator[Steps]:
+        """The steps of every segment that holds one of these increasing times."""
+        return self._read(
+            lambda table: (
+                times.searchsorted(table.time) < times.searchsorted(table.end_time, "right")
+            )
+        )
+
+    def _read(self, choose: Callable[[Segments], Bools]) -> Iterator[Steps]:
         for part, offset in self._selections():
-            touching = (part.table.end_time >= start) & (part.table.time <= stop)
+            touching = choose(part.table)
             for steps in (part if touching.all() else part.select(np.flatnonzero(touching))).read():
                 segments = steps.segments._replace(run=steps.segments.run + offset - self._origin)
                 yield Steps(self.network, segments, steps.reaction, steps.dwell)

@@ -1,24 +1,22 @@
-"""Estimates and intervals from sums over independent replicates: groups of runs, or batches."""
+"""The one interval that every estimate gets, and the cautions that go with it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, stdtrit
+from scipy.special import betaincinv, ndtri
 
+from analyzer.stats.jackknife import Spread, t_quantile
 from schemas.arrays import Array, Bools, Floats
 from schemas.results import Caution, Cautions
 
 LEVEL = 0.95
 _UPPER = (1 + LEVEL) / 2
-# Spread below this share of an estimate is rounding.
-_ROUNDING = 1e-13
-
-# From sums, with any leading axes, to the estimates.
-Statistic = Callable[[Array], Array]
+_Z = float(ndtri(_UPPER))
+# What is expected this often in all the runs is missing from them once in 400 times.
+COMMON = 6.0
 
 
 class Estimates(NamedTuple):
@@ -28,169 +26,125 @@ class Estimates(NamedTuple):
     stderr: Floats
     low: Floats
     high: Floats
-    replicates: Floats  # how many there were
     note: Array
 
     def where(self, mask: Bools, other: Estimates) -> Estimates:
         """These estimates, replaced by the other's where the mask is set."""
         return Estimates._make(np.where(mask, b, a) for a, b in zip(self, other, strict=True))
 
-    def noting(self, mask: Bools | bool, caution: Caution, **details: object) -> Estimates:
-        mask, note, added = (
-            np.broadcast_to(mask, self.note.shape),
-            self.note.copy(),
-            caution.note(**details),
-        )
-        note[mask] = np.frompyfunc(cache(lambda earlier: earlier | added), 1, 1)(note[mask])
+    def noting(self, mask: Bools | bool, caution: Caution, **details: Any) -> Estimates:
+        """`details` fill in the caution's text, and may differ from one estimate to the next."""
+
+        @cache
+        def joined(earlier: Cautions, *values: object) -> Cautions:
+            return earlier | caution.note(**dict(zip(details, values, strict=True)))
+
+        note, mask = self.note.copy(), np.broadcast_to(mask, self.note.shape)
+        own = [np.broadcast_to(column, note.shape)[mask] for column in details.values()]
+        note[mask] = np.frompyfunc(joined, 1 + len(own), 1)(note[mask], *own)
         return self._replace(note=note)
-
-    def without_notes(self) -> Estimates:
-        return self._replace(note=_no_notes(self.value.shape))
-
-    def noting_undefined(self) -> Estimates:
-        """Where there is no number, and no reason yet."""
-        return self.noting(~np.isfinite(self.value) & (self.note == ""), Caution.UNDEFINED)
-
-    def with_errors(
-        self, stderr: Floats, low: Floats, high: Floats, probability: Bools | bool
-    ) -> Estimates:
-        """The interval of a probability stays from 0 to 1."""
-        low = np.where(probability, np.maximum(low, 0), low)
-        high = np.where(probability, np.minimum(high, 1), high)
-        return self._replace(stderr=stderr, low=low, high=high)
-
-    @property
-    def zero_variance(self) -> Bools:
-        """Where all the replicates agree."""
-        return self.stderr <= _ROUNDING * np.abs(self.value)
 
     def withheld(self, mask: Bools, reason: Caution) -> Estimates:
         """With no numbers where the mask is set."""
-        blank = np.full_like(self.value, np.nan)
-        empty = self._replace(value=blank, stderr=blank, low=blank, high=blank)
-        return self.where(mask, empty.without_notes().noting(mask, reason))
+        return self.where(mask, _point(np.full_like(self.value, np.nan)).noting(mask, reason))
+
+    def exactly(self, mask: Bools) -> Estimates:
+        """Where the answer is certain, such as at time zero."""
+        return self.where(mask & np.isfinite(self.value), _point(self.value))
 
     def row(self, index: Any) -> dict[str, Any]:
         names = ("estimate", "stderr", "low", "high", "note")
-        fields = (self.value, self.stderr, self.low, self.high, self.note)
-        return {name: field[index] for name, field in zip(names, fields, strict=True)}
+        return {name: field[index] for name, field in zip(names, self, strict=True)}
 
 
-def _no_notes(shape: tuple[int, ...]) -> Array:
-    notes = np.empty(shape, object)
+def _point(value: Floats) -> Estimates:
+    notes = np.empty(value.shape, object)
     notes.fill(Cautions())
-    return notes
+    return Estimates(value, np.where(np.isfinite(value), 0.0, np.nan), value, value, notes)
 
 
-def ratio(sums: Array) -> Array:
-    """The later columns over the first."""
-    return np.asarray(sums[..., 1:] / sums[..., :1])
+class Unseen(NamedTuple):
+    """What the runs may not have shown. Each field broadcasts against the estimates."""
+
+    # How far one more firing could move the value in one run: of any reaction, and of a common one.
+    step: Floats | float = 1.0
+    common_step: Floats | float = 0.0
+    # The variance that rare turns add, such as extinction; how many of the chief kind all the runs
+    # are expected to hold; and its name.
+    variance: Floats | float = 0.0
+    expected: Floats | float = COMMON
+    turn: Array | str = ""
 
 
-def t_quantile(dof: Any, level: float = _UPPER) -> Floats:
-    # The quantile is slow, and whole degrees of freedom are few.
-    whole = np.floor(np.clip(np.nan_to_num(dof, nan=1.0), 1, 1000))
-    values, which = np.unique(whole, return_inverse=True)
-    return np.asarray(stdtrit(values, level)[which].reshape(np.shape(dof)))
-
-
-def influence(statistic: Statistic, sums: Floats) -> tuple[Floats, Floats]:
-    """The estimate, and each replicate's influence value, by the jackknife.
-
-    To first order this is the delta method, and it needs no derivatives.
-    """
-    count, total = len(sums), sums.sum(axis=0)
-    with np.errstate(all="ignore"):
-        value, without = statistic(total), statistic(total - sums)
-        influences = (without.mean(axis=0) - without) * np.sqrt((count - 1) / count)
-    return value, influences if count > 1 else np.full_like(influences, np.nan)
-
-
-def estimate(
-    statistic: Statistic, sums: Floats, inflation: Floats | float = 1.0, averaged: bool = False
+def interval(
+    spread: Spread,
+    runs: int,
+    unseen: Unseen | None = None,
+    probability: Bools | bool = False,
+    step_share: Floats | float = 0.0,
+    bounded: bool = False,
 ) -> Estimates:
-    """Student's interval, widened for heavy tails and on the long side of a skew.
+    """Student's interval, lengthened for skew and for what is unseen.
 
-    Unless each replicate is itself `averaged` over time, a rarer value than any seen could move the
-    estimate, so the interval also allows for half of the largest influence value.
+    `step_share` is how much of one run's further step would reach the estimate. If it is
+    `bounded`, no run adds much more than one to a probability.
     """
-    value, influences = influence(statistic, sums)
-    count = len(sums)
+    value, unseen, skew = spread.value, unseen or Unseen(), spread.skewness
+    step = np.where(probability, 1.0, unseen.step) / np.maximum(runs, spread.dof + 1)
     with np.errstate(all="ignore"):
-        spread = np.sqrt((influences * influences).sum(axis=0))
-        scaled = influences / spread
-        squares = scaled * scaled
-        # Satterthwaite: the degrees of freedom that the variance is really known to.
-        dof = np.fmin(count - 1, 2 / np.maximum((squares * squares).sum(axis=0) - 1 / count, 0))
-        t = t_quantile(dof)
-        # The first Edgeworth term of a studentised mean (Johnson 1978).
-        shift = np.nan_to_num((squares * scaled).sum(axis=0)) * (2 * 1.96**2 + 1) / 6
-        shift *= 1 + np.abs(shift) / 2
-        t = t if averaged else t + np.nan_to_num(np.abs(scaled).max(axis=0)) / 2
-        stderr = spread * inflation
-        low = value - (t + np.maximum(-shift, 0)) * stderr
-        high = value + (t + np.maximum(shift, 0)) * stderr
-    blank = _no_notes(value.shape)
-    found = Estimates(value, stderr, low, high, np.full(value.shape, float(count)), blank)
-    return found.noting(np.isfinite(value) & ~np.isfinite(stderr), Caution.NO_ERROR_BAR)
-
-
-def clopper_pearson(p: Floats, trials: Floats | float) -> tuple[Floats, Floats]:
-    """The exact interval for a share `p` of `trials`, which need not be whole."""
-    hits = np.clip(p, 0, 1) * trials
-    low = np.where(hits > 0, betaincinv(hits, trials - hits + 1, 1 - _UPPER), 0.0)
-    high = np.where(hits < trials, betaincinv(hits + 1, trials - hits, _UPPER), 1.0)
-    return low, high
-
-
-def as_proportion(found: Estimates, runs: int) -> Estimates:
-    """For a share of the runs."""
-    low, high = clopper_pearson(found.value, runs)
-    return found._replace(low=low, high=high)
-
-
-def as_probability(found: Estimates) -> Estimates:
-    """For a weighted share: widen to the exact interval of as many trials as it is worth.
-
-    This is Korn and Graubard's interval, which matters when the event is rare.
-    """
-    p = np.clip(found.value, 0, 1)
-    with np.errstate(all="ignore"):
-        trials = p * (1 - p) / found.stderr**2
-        rare = (trials > 0) & (np.minimum(p, 1 - p) * trials < 100) & (trials < 1e12)
-    low, high = clopper_pearson(p, np.where(rare, trials, 1.0))
-    low = np.where(rare, low, found.low)
-    high = np.where(rare, high, found.high)
-    return found._replace(low=np.clip(low, 0, 1), high=np.clip(high, 0, 1))
-
-
-def bound_the_unseen(
-    found: Estimates, trials: Floats | float, probability: Bools | bool, jump: Floats | float = 1.0
-) -> Estimates:
-    """Where all replicates agree, allow for one jump in a share that could have been missed."""
-    margin = jump * unseen_share(np.broadcast_to(trials, found.value.shape))
+        further = np.where(probability, 0, step_share * unseen.common_step / runs)
+        error = np.sqrt(spread.stderr**2 + unseen.variance)
+        # The Cornish-Fisher expansion of a studentised mean (Hall 1992).
+        first, second = (2 * _Z**2 + 1) / 6 * skew, 5 / 72 * _Z * (4 * _Z**2 - 1) * skew**2
+        t = t_quantile(spread.dof, _UPPER)
+        # Counts that span few steps may show no skew only because the next step is missing.
+        least = t * np.hypot(error, further)
+        low, high = (
+            value + s * np.maximum((t + second + s * first) * error, least) for s in (-1, 1)
+        )
+        trials, few = value * (1 - value) / error**2, spread.shortfall > 1
+        # A share of few runs needs no caution, since its distribution is known.
+        binomial = (
+            np.logical_and(probability, bounded) & (few | (trials <= runs + 1)) & (trials > 0)
+        )
+    if binomial.any():
+        ends = jeffreys(value[binomial], np.minimum(trials[binomial], runs))
+        low[binomial], high[binomial] = ends
+    found = _point(value)._replace(stderr=spread.stderr, low=low, high=high)
+    rare = unseen.variance > spread.stderr**2
+    needed = _round_up(runs * 2 * COMMON / np.maximum(unseen.expected, 1e-300))
+    found = found.noting(rare, Caution.RARE_TURN, turn=unseen.turn, runs=needed)
+    # The carriers grow with the runs, and the number asked for with their root. Aim at twice that.
+    needed = np.maximum(
+        _round_up(runs * (2 * spread.shortfall) ** 2), needed * np.greater(unseen.variance, 0)
+    )
+    found = found.noting(few & ~binomial & ~rare, Caution.FEW_CARRIERS, runs=needed)
+    found = found.noting(np.isfinite(value) & ~np.isfinite(spread.stderr), Caution.NO_ERROR_BAR)
     # Beside a huge value, a real spread is as small as rounding.
-    agree = found.zero_variance & (found.high - found.low <= 2 * margin)
-    low, high = found.value - margin, found.value + margin
-    bounded = found.with_errors(margin / -np.log(1 - _UPPER), low, high, probability)
-    never = agree & probability & (found.value == 0)
-    bounded = bounded.noting(never, Caution.NEVER_SEEN)
-    return found.where(agree, bounded.noting(~never, Caution.NO_VARIATION))
+    found = found.where(
+        spread.zero_variance & (spread.stderr <= step), _bound(value, step, probability)
+    )
+    return found._replace(
+        low=np.where(probability, np.clip(found.low, 0, 1), found.low),
+        high=np.where(probability, np.clip(found.high, 0, 1), found.high),
+    ).withheld(~np.isfinite(value), Caution.UNDEFINED)
 
 
-def widened(found: Estimates, margin: Floats | float, probability: Bools | bool) -> Estimates:
-    """With a further error of this size, whose interval is twice as long on either side."""
-    low, high = found.low - 2 * margin, found.high + 2 * margin
-    wider = found.with_errors(np.hypot(found.stderr, margin), low, high, probability)
-    return found.where(~found.zero_variance, wider)
+def _bound(value: Floats, step: Floats, probability: Bools | bool) -> Estimates:
+    """Where all replicates agree: a share of them up to ln(40) / n could have taken a step."""
+    margin, never = -np.log(1 - _UPPER) * step, probability & (value == 0)
+    bound = _point(value)._replace(stderr=step, low=value - margin, high=value + margin)
+    return bound.noting(never, Caution.NEVER_SEEN).noting(~never, Caution.NO_VARIATION)
 
 
-def unseen_share(trials: Any) -> Floats:
-    """The largest chance that is consistent with no hit in so many trials."""
-    return np.asarray(1 - (1 - _UPPER) ** (1 / trials))
+def jeffreys(share: Floats, trials: Floats) -> tuple[Floats, Floats]:
+    """For a binomial share, as Brown, Cai and DasGupta (2001) modify it next to 0 and 1."""
+    hits, misses = share * trials, (1 - share) * trials
+    low, high = (betaincinv(hits + 0.5, misses + 0.5, level) for level in (1 - _UPPER, _UPPER))
+    return np.where(hits > 1, low, 0.0), np.where(misses > 1, high, 1.0)
 
 
-def exactly(found: Estimates, mask: Bools) -> Estimates:
-    """Where the answer is certain, such as at time zero."""
-    certain = found.with_errors(np.zeros_like(found.value), found.value, found.value, False)
-    return found.where(mask, certain.without_notes())
+def _round_up(count: Any) -> Floats:
+    """To 1 or 3 times a power of ten, so that many rows share one note."""
+    half_decades = np.ceil(2 * np.log10(np.clip(np.nan_to_num(count), 1, 1e15)) - 1e-9)
+    return np.asarray(10 ** (half_decades // 2) * np.where(half_decades % 2, 3, 1))

@@ -1,7 +1,7 @@
 from functools import cache
 
 import pytest
-from helpers import end_time
+from helpers import end_time, in_parts
 
 import allsteps
 
@@ -41,5 +41,18 @@ def ask(tmp_path):
         }
         archive = allsteps.record(model, tmp_path / "a", overwrite=True, **settings)
         return allsteps.analyze(archive, *collector, **options)
+
+    return run
+
+
+@pytest.fixture
+def repeats(tmp_path):
+    """Ask one question of many disjoint sets of runs."""
+
+    def run(model, t_end, runs, count, **options):
+        settings = {"t_end": t_end, "seed": 1, "units": "counts", "layout": "compact"}
+        archive = allsteps.record(model, tmp_path / "r", runs=runs * count, **settings)
+        lists = {key: value if type(value) is list else [value] for key, value in options.items()}
+        return in_parts(archive, count, **lists)
 
     return run

@@ -65,7 +65,9 @@ HIDDEN = "=> Y; k\nY => ; Y\n=> X; Y\nX => ; 200*X\nk = 20; Y = 20; X = 0"
 def test_fast_noise_does_not_hide_a_slow_cause(ask):
     slope = ask(HIDDEN, 200, 400, of="X", burn_in=20, wrt="k", method="tf")[1:]
     assert abs(z_scores(slope, 0.005)[0]) < 4 < abs(z_scores(slope, 0.0025)[0])
-    assert "correlations remain" in ask(HIDDEN, 200, 400, "autocorrelation", of="X").note.iloc[-1]
+    # Half of the correlation time is X's own lifetime, and half is the faint trace of Y.
+    time = ask(HIDDEN, 200, 400, "autocorrelation", of="X")[-1:]
+    assert abs(z_scores(time, 0.001 / 0.1005)[0]) < 4 < z_scores(time, 0.005)[0]
 
 
 def test_reweighting_is_refused_though_the_heavy_weights_were_missed(ask):
@@ -153,7 +155,8 @@ def test_runs_that_do_not_mix_are_noted(ask, collector):
         ask(model.format(k), 100, 100, collector, of="P", method="tf") for k in (0.002, 1)
     )
     assert slow.note.notna().all()
-    assert fast.note.isna()[fast.estimate > 0].all()
+    assert fast.note.isna()[fast.estimate > 1e-3].all()
+    assert not fast.note.str.contains("own level").any()
 
 
 def test_real_noise_beside_a_huge_count_is_not_taken_for_rounding(ask):

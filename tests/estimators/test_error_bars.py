@@ -1,15 +1,10 @@
 """Intervals cover, gains are true, and doubt is said. `benchmarks/` has the full study."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from helpers import z_scores
+from helpers import in_parts, z_scores
 
 import allsteps
-from analyzer.analysis import analyze_runs
-from analyzer.replay.runs import Runs
-from analyzer.request import make_request
-from schemas.parallel import Pool
 
 STEADY_S1 = 0.98331833554
 REPEATS = 200
@@ -18,15 +13,7 @@ LEAST, MOST = 0.90, 0.996
 
 
 def repeats(archive, **options):
-    size, asked = (
-        archive.runs // REPEATS,
-        make_request({"method": ("tf", "aps", "lookahead", "cv"), **options}),
-    )
-    with Pool(1) as pool:
-        parts = [Runs([archive._catalog], low, low + size) for low in range(0, archive.runs, size)]
-        return pd.DataFrame(
-            [row for part in parts for row in analyze_runs([part], asked, pool).rows]
-        )
+    return in_parts(archive, REPEATS, method=("tf", "aps", "lookahead", "cv"), **options)
 
 
 def coverage(table, exact):

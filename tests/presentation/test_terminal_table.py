@@ -69,7 +69,7 @@ def test_what_drifts_stands_apart_from_the_steady_state():
     assert "Y" not in steady
     assert other.startswith("NOT A STEADY STATE")
     assert other.endswith("[1]")
-    assert footnote.startswith("[1] never seen: the interval is a bound; still drifting")
+    assert footnote.startswith("[1] never seen: the interval is a bound, which more runs lower; st")
 
 
 def test_a_long_course_keeps_its_ends_and_says_how_to_get_the_rest():

@@ -30,7 +30,8 @@ _LIBRARIES = ("allsteps", "numpy", "scipy", "numba", "h5py", "matplotlib")
 _KEY = (
     "Estimates are rounded to their standard errors. gain is the variance of tf over that of the "
     "method: how many times fewer runs it needs. eta is the relative difference of tf and aps, "
-    "which is no error bar. ess is the effective number of runs after reweighting."
+    "which is no error bar. ess is the effective number of runs after reweighting. best marks the "
+    "row to quote: the most precise of those with no note."
 )
 
 

@@ -6,18 +6,18 @@ These are the approximating martingales of Henderson and Glynn, Math. Oper. Res.
 import numpy as np
 
 from analyzer.dynamics.upstream import can_be_steady
-from analyzer.estimators.base import DeclinedError, Estimator, Interval, Summation
+from analyzer.estimators.base import DeclinedError, Estimator, Summation
 from analyzer.estimators.cv.course import MartingalesOverTime, coarse_edges, fine_edges
 from analyzer.estimators.cv.fit import fit
 from analyzer.estimators.cv.martingales import Uncorrected
 from analyzer.estimators.cv.steady import SteadyMartingales
 from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
-from analyzer.pilot.sums import largest_jumps
 from analyzer.replay.runs import Runs
+from analyzer.stats.batch_means import ENOUGH_RUNS
 from schemas.archive.invariants import Invariant
 from schemas.expressions.trees import uses_time
 
-_FEWEST_RUNS, _RUNS_PER_FUNCTION = 10, 12
+_RUNS_PER_FUNCTION = 12
 _FEW_REACTIONS, _FEW_TARGETS = 400, 20_000
 
 
@@ -34,25 +34,19 @@ class ControlVariates(Estimator):
         species = [name for name in _species(estimand) if can_be_steady(estimand.network, name)]
         if not species:
             return Uncorrected(estimand)
+        fitted = fit(estimand, runs, species, estimand.times[[0, -1]], np.inf)
         return SteadyMartingales(
-            estimand, fit(estimand, runs, species, estimand.times[[0, -1]], np.inf)
+            estimand, fitted, bool((runs.events()[1] > estimand.times[0]).any())
         )
 
     def course(self, estimand: TimeCourse, runs: Runs) -> Summation[TimeCourse]:
-        if (
-            not (species := _species(estimand))
-            or len(runs) < _FEWEST_RUNS
-            or not estimand.times[-1]
-        ):
-            plain = Uncorrected(estimand)
-            plain.interval = Interval.UNSEEN_STEP
-            return plain
+        if not (species := _species(estimand)) or len(runs) < ENOUGH_RUNS or not estimand.times[-1]:
+            return Uncorrected(estimand)
         fitted = fit(
             estimand, runs, species, coarse_edges(estimand), len(runs) // _RUNS_PER_FUNCTION
         )
-        jumps = largest_jumps(runs, estimand.observables.terms[1:], estimand.times)
         edges = fine_edges(estimand, runs.t_end, len(species))
-        return MartingalesOverTime(estimand, fitted, edges, jumps)
+        return MartingalesOverTime(estimand, fitted, edges)
 
 
 def _species(estimand: Estimand) -> list[str]:

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from analyzer.estimators.base import Interval
-from analyzer.estimators.cv.fit import Fit
 from analyzer.estimators.cv.galerkin import Projection, solve_backward, with_shared
 from analyzer.estimators.cv.martingales import Martingales
 from analyzer.estimators.estimand import TimeCourse
@@ -12,17 +10,9 @@ from schemas.arrays import Floats
 # One species has a small basis, and can afford four times as many.
 _FEWEST_BINS, _MOST_BINS = 32, 128
 _MOST_COARSE_BINS, _RUNS_PER_COARSE_BIN = 16, 60
-# This many runs have shown so little of a time course that it is one sample more.
-_FEW_RUNS = 45
 
 
 class MartingalesOverTime(Martingales[TimeCourse]):
-    interval = Interval.UNSEEN_STEP
-
-    def __init__(self, estimand: TimeCourse, fit: Fit, edges: Floats, jumps: Floats) -> None:
-        super().__init__(estimand, fit, edges, jumps)
-        self._more_unseen = _FEW_RUNS / estimand.runs
-
     def _solve(self, projections: list[Projection], martingales: Floats) -> Floats:
         return solve_backward(
             with_shared(projections),
@@ -34,6 +24,9 @@ class MartingalesOverTime(Martingales[TimeCourse]):
 
     def _by_replicate(self, sums: Floats) -> Floats:
         return sums.reshape(len(sums), -1)
+
+    def _samples(self, mean_variance: Floats) -> Floats | float:
+        return self.estimand.runs
 
 
 def coarse_edges(estimand: TimeCourse) -> Floats:

@@ -4,16 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.dynamics.channels import Channels
 from analyzer.dynamics.generator import generator
 from analyzer.estimators.cv.basis import Basis
 from analyzer.estimators.cv.galerkin import Projection
-from analyzer.estimators.cv.rare import Channels, unseen_firings
 from analyzer.estimators.estimand import Estimand
 from analyzer.pilot.sample import Sample, sample_halves
-from analyzer.replay.evaluator import Evaluator, scope_of
+from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.runs import Runs
 from schemas.arrays import Floats
-from schemas.expressions.trees import symbol
 
 
 class Fit(NamedTuple):
@@ -24,21 +23,19 @@ class Fit(NamedTuple):
     edges: Floats  # of the coarse time bins, each of which has its own projection
     projections: list[list[Projection]]  # by half of the runs and coarse time bin
     variances: Floats  # of each term, over all the time that was sampled
-    unseen_firings: Floats
 
 
 def fit(
     estimand: Estimand, runs: Runs, species: list[str], edges: Floats, most_bounded: float
 ) -> Fit:
     network, observables = estimand.network, estimand.observables
-    channels = Channels.of(observables)
-    scope = scope_of(network, [*map(symbol, species), *channels.rates, *observables.terms])
+    scope = Channels(observables).scope
     samples = sample_halves(runs, Evaluator(network, [], scope), edges)
     basis = Basis(observables, species, scope, samples, most_bounded)
     drifts = generator(network, basis.functions, partial=observables.terms)
-    functions, drift, terms, rates = (
+    functions, drift, terms = (
         Evaluator(network, expressions, scope)
-        for expressions in (basis.functions, drifts, observables.terms[1:], channels.rates)
+        for expressions in (basis.functions, drifts, observables.terms[1:])
     )
 
     def project(sample: Sample) -> list[Projection]:
@@ -52,9 +49,8 @@ def fit(
     values = _finite(terms.on(states))
     centred = values - np.average(values, axis=1, weights=weight, keepdims=True)
     variances = np.average(centred**2, axis=1, weights=weight)
-    unseen = unseen_firings(estimand, channels, rates, samples, edges)
     changes, projections = network.dense_changes(scope), list(map(project, samples))
-    return Fit(basis, functions, drift, changes, edges, projections, variances, unseen)
+    return Fit(basis, functions, drift, changes, edges, projections, variances)
 
 
 def _finite(table: Floats) -> Floats:

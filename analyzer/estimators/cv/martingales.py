@@ -5,10 +5,12 @@ Coefficients fitted on one half of the runs correct the other half, so they add 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from analyzer.estimators.base import Carry, E, Summation
+from analyzer.estimators.base import Carry, E, Interval, Summation
 from analyzer.estimators.cv.fit import Fit
 from analyzer.estimators.cv.galerkin import Projection
 from analyzer.estimators.cv.selection import Candidate, choose
@@ -16,26 +18,28 @@ from analyzer.pilot.sample import first_half
 from analyzer.replay.tally import RunGroups, Tally
 from analyzer.replay.time_bins import Overlaps, by_time, overlaps
 from analyzer.replay.visits import bounded
+from analyzer.stats.jackknife import derivative
 from schemas.archive.format import CONTINUES
 from schemas.archive.steps import Steps
-from schemas.arrays import Array, Floats
+from schemas.arrays import Floats
+from schemas.errors import log
 
-# What one unseen state may add, in independent samples, for a rigid and a flexible basis.
+# In a state that no run has shown, a control may err by this many times what one independent sample
+# adds: for a rigid basis, and for a flexible one. Both were fixed with `benchmarks.intervals`.
 _UNSEEN = {False: 0.25, True: 1.0}
-# A term that rarely changes has a small spread. This share of its largest jump stands in for it.
-_SHARE_OF_JUMP = 0.3
+# A bias from a rare turn stays within half of the error bar.
+_TURNS = 4.0
 
 
 class Martingales(Summation[E], ABC):
     """Its tally has the integrals of Lg, less the changes of g from column `_changes_at` on."""
 
     _changes_at = 0
-    # What is added to `_UNSEEN`.
-    _more_unseen = 0.0
+    interval = Interval.CORRECTED
 
-    def __init__(self, estimand: E, fit: Fit, edges: Floats, jumps: Array) -> None:
+    def __init__(self, estimand: E, fit: Fit, edges: Floats) -> None:
         super().__init__(estimand)
-        self.fit, self._edges, self._jumps = fit, edges, jumps
+        self.fit, self._edges = fit, edges
         self.bins, self.width = len(edges) - 1, len(fit.basis.functions)
 
     @abstractmethod
@@ -46,9 +50,12 @@ class Martingales(Summation[E], ABC):
     def _by_replicate(self, sums: Floats) -> Floats:
         """A row for each replicate, and a column for each estimate."""
 
-    def _variance(self, per_weight: Floats) -> Floats:
-        """Of each term."""
-        return per_weight
+    @abstractmethod
+    def _samples(self, mean_variance: Floats) -> Floats | float:
+        """How many independent samples the runs hold, given the variance of `tf`."""
+
+    def _martingales(self, tally: Tally) -> Floats:
+        return -tally.sums
 
     def add(self, tally: Tally, steps: Steps, carry: Carry) -> None:
         for part in bounded(steps, self.fit.generator, self.bins):
@@ -69,16 +76,16 @@ class Martingales(Summation[E], ABC):
         run, time_bin = segments.run[cut.segment[moved]], cut.time_bin[moved]
         tally.add(run, time_bin, -np.ones(len(moved)), change, at=self._changes_at)
 
-    def sums(self, tally: Tally, followed: Floats) -> Floats:
+    def sums_for(self, stats: Sequence[str], tally: Tally, followed: Floats) -> dict[str, Floats]:
         with np.errstate(all="ignore"):
-            controls = [self._control(tally, level.size) for level in self.fit.basis.levels]
-            corrected = followed.copy()
-            corrected[..., 1:] -= self._best(followed, controls)
-        return corrected
-
-    def _control(self, tally: Tally, size: int) -> Floats:
-        """By group, time bin and term: sums of mean zero that should follow the errors of `tf`."""
-        return self._cross_fitted(-tally.sums[..., :size], tally.groups)
+            martingales, sizes = (
+                self._martingales(tally),
+                [level.size for level in self.fit.basis.levels],
+            )
+            controls = [self._cross_fitted(martingales[..., :size], tally.groups) for size in sizes]
+            # They leave the weight, which is the first term, alone.
+            controls = [np.insert(control, 0, 0, axis=-1) for control in controls]
+            return {stat: followed - self._best(stat, followed, controls) for stat in stats}
 
     def _cross_fitted(self, martingales: Floats, groups: RunGroups) -> Floats:
         axis, middle = 0, first_half(groups.runs) * groups.size // groups.runs
@@ -92,37 +99,47 @@ class Martingales(Summation[E], ABC):
             return np.zeros((groups.size, self.estimand.bins, len(self.observables.terms) - 1))
         return np.concatenate(parts, axis)
 
-    def _best(self, followed: Floats, controls: list[Floats]) -> Floats:
-        """What to subtract from the terms' sums."""
-        shape, weights, terms = controls[0].shape, followed[..., :1], followed[..., 1:]
-        weight, total = self.estimand.total(weights), self.estimand.total(terms)
-        errors = self._by_replicate(terms - weights * total / weight)
-        one, missed = self._one_sample(errors, weight).ravel(), self._missed(total, weight).ravel()
+    def _best(self, stat: str, followed: Floats, controls: list[Floats]) -> Floats:
+        """What to subtract from the sums.
+
+        All the terms of one estimate get the same multiple, since their errors may cancel in it, as
+        those of a mean and a mean square do in a variance.
+        """
+        estimand, total = self.estimand, self.estimand.total(followed)
+        mean, statistic = (partial(self.observables.statistic, name) for name in ("mean", stat))
+        plain = estimand.spread(statistic, followed)
+        samples = self._samples(
+            (plain if stat == "mean" else estimand.spread(mean, followed)).stderr ** 2
+        )
+        one_sample = plain.stderr**2 * (1 / samples + plain.outlying_share)
+        unseen = estimand.unseen_in(stat, followed)
+        turns = _TURNS * unseen.variance
+
+        def influences(sums: Floats) -> Floats:
+            return self._by_replicate(derivative(statistic, total, sums))
+
         candidates = [
             Candidate(
-                self._by_replicate(c), (_UNSEEN[level.flexible] + self._more_unseen) * one + missed
+                influences(control),
+                np.ravel(_UNSEEN[level.flexible] ** 2 * one_sample + turns),
             )
-            for c, level in zip(controls, self.fit.basis.levels, strict=True)
+            for control, level in zip(controls, self.fit.basis.levels, strict=True)
         ]
-        chosen, multiples = choose(errors, candidates)
+        chosen, multiples = choose(influences(followed), candidates)
+        # Where few runs carry `tf`, the fit rests on those few too.
+        chosen = np.where(plain.shortfall > 1, -1, chosen.reshape(plain.value.shape))
+        if (limited := (chosen >= 0) & (turns > one_sample)).any():
+            turn = np.broadcast_to(unseen.turn, limited.shape)[limited][0]
+            log.warning(
+                f"cv allows for {turn} that the runs may not have shown, which limits its gain on "
+                f"the {stat}. More runs would raise it."
+            )
         # A replicate may span several time bins.
-        multiples = np.repeat(multiples, controls[0].size // multiples.size, axis=0)
-        which = [chosen.reshape(-1, shape[2]) == k for k in range(len(controls))]
-        return multiples.reshape(shape) * np.select(which, controls)
-
-    def _missed(self, total: Floats, weight: Floats) -> Floats:
-        """What rare firings could add to each sum, if one changed a run by its whole size."""
-        size = np.maximum(np.abs(total / weight), np.sqrt(self.fit.variances))
-        firings = np.tile(self.fit.unseen_firings, 1 + self.observables.squares)
-        return np.asarray(firings * size * weight / self.estimand.runs)
-
-    def _one_sample(self, errors: Floats, weight: Floats) -> Floats:
-        """What one independent sample adds to each sum: a run, or two correlation times."""
-        conditions = np.tile(self.observables.conditions, 1 + self.observables.squares)
-        per_weight = (errors**2).sum(axis=0).reshape(-1, len(conditions)) / weight
-        variance, jumps = self._variance(per_weight), np.maximum(conditions, self._jumps)
-        spread = np.maximum(np.sqrt(variance), _SHARE_OF_JUMP * jumps)
-        return np.asarray(spread * per_weight / variance)
+        shape = (*followed.shape[:2], len(self.observables))
+        multiples = np.repeat(multiples, np.prod(shape) // multiples.size, axis=0).reshape(shape)
+        observable = np.maximum(np.arange(followed.shape[-1]) - 1, 0) % len(self.observables)
+        which = [chosen[..., observable] == k for k in range(len(controls))]
+        return np.asarray(multiples[..., observable] * np.select(which, controls))
 
 
 class Uncorrected(Summation[E]):

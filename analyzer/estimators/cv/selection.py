@@ -8,14 +8,11 @@ from schemas.arrays import Floats
 
 # A control must save this share of the variance, and more among few replicates, to be used at all.
 _LEAST_SAVING, _SAVING_BY_CHANCE = 0.1, 6.0
-# A control's mean is zero; this many standard errors from it, the runs are not at steady state.
-_IMPLAUSIBLE = 8.0
 
 
 class Candidate(NamedTuple):
     control: Floats  # a row for each replicate
-    # The error that it could make in a state that no run has shown, as a part of its sum.
-    unseen: Floats
+    unseen: Floats  # the square of the error that it could make where no run has been
 
 
 def choose(errors: Floats, candidates: list[Candidate]) -> tuple[Floats, Floats]:
@@ -36,10 +33,9 @@ def choose(errors: Floats, candidates: list[Candidate]) -> tuple[Floats, Floats]
         multiple = np.clip(np.nan_to_num(multiple), 0, 2)
         left = errors - multiple * control
         left = (left - left.mean(axis=0)) ** 2
-        rare = np.maximum(left.max(axis=0), unseen**2)
+        rare = np.maximum(left.max(axis=0), unseen)
         variance = left.sum(axis=0) + rare
-        plausible = control.sum(axis=0) ** 2 <= _IMPLAUSIBLE**2 * squares.sum(axis=0)
-        better = (variance < best) & plausible
+        better = variance < best
         best, chosen = np.where(better, variance, best), np.where(better, k, chosen)
         multiples = np.where(better, multiple * (1 - np.sqrt(rare / plain)), multiples)
     return chosen, multiples

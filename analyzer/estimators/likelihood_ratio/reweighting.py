@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from analyzer.estimators.base import Carry, DeclinedError, Interval
-from analyzer.estimators.estimand import Estimand, TimeCourse
+from analyzer.estimators.base import Carry, DeclinedError
+from analyzer.estimators.estimand import Estimand
 from analyzer.estimators.likelihood_ratio.path_weights import (
     FEWEST_FIRINGS,
     PathWeights,
@@ -26,7 +26,6 @@ class Reweighted(PathWeights):
 
     def __init__(self, estimand: Estimand, memory: float) -> None:
         super().__init__(estimand)
-        self.interval = Interval.UNSEEN_STEP if isinstance(estimand, TimeCourse) else Interval(0)
         network, old = estimand.network, estimand.network.model
         new = old.with_values(self.observables.values)
         changed = {n for n, value in new.initial_values.items() if value != old.initial_values[n]}

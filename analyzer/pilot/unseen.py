@@ -1,0 +1,179 @@
+"""What the runs may not have shown: one more step, a reaction that seldom fires, or extinction.
+
+A sample says nothing of a turn that no run took. But the propensities say how often it is to be
+expected, and the network says what it would do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from analyzer.dynamics.channels import Channels
+from analyzer.dynamics.extinction import absorbed, siphons
+from analyzer.dynamics.observables import Observables
+from analyzer.pilot.sample import Snapshots, snapshots
+from analyzer.replay.evaluator import Evaluator
+from analyzer.replay.runs import Runs
+from analyzer.stats.intervals import COMMON, Unseen
+from schemas.arrays import Bools, Floats, Ints
+from schemas.expressions.calculus import linear_forms
+from schemas.expressions.trees import Expr
+
+# Limits on cost. Only the order of magnitude of the result matters.
+_MOST_TIMES, _MOST_REACTIONS, _LAGS, _STATES = 32, 64, 12, 4
+_MOST_VALUES = 1 << 22
+# The share of the states, those nearest to extinction, that its rate is extrapolated from.
+_LOWEST = 0.02
+_POWERS = np.array([1, 2, 4])
+
+
+class _Turns(NamedTuple):
+    names: list[str]
+    expected: Floats  # in all the runs, by turn and up to each target time
+    # By power, turn, target time and observable: the mean power of how far a run is moved.
+    moments: Floats
+
+
+def unseen_at(runs: Runs, observables: Observables, times: Floats, averaged: bool) -> list[Unseen]:
+    """For the means and for the variances at these times, or `averaged` over time up to one."""
+    targets = np.unique(times[np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)])
+    channels = Channels(observables)
+    seen = snapshots(runs, channels.scope, targets)
+    evaluator = Evaluator(runs.network, observables.expressions, channels.scope)
+    at = np.searchsorted(seen.times, targets)
+    with np.errstate(all="ignore"):
+        rates = channels.rates(*seen.flat).reshape(len(channels.names), *seen.states.shape[1:])
+        firings = len(runs) * seen.integral(rates.mean(axis=1))[:, at]
+        jumps = _jumps(channels, evaluator, seen, at, observables.expressions)
+        steps = jumps.max(axis=0, initial=0)
+        common = (jumps * (firings >= COMMON)[..., None]).max(axis=0, initial=0)
+        kinds = [_rare_firings(channels, evaluator, seen, firings, at)]
+        for members in siphons(channels, seen.states.mean(axis=(1, 2)), times[-1]):
+            kinds.append(_extinction(channels, evaluator, seen, rates, at, len(runs), members))
+    names = np.array(["", *(name for kind in kinds for name in kind.names)], object)
+    expected = np.concatenate([np.zeros((1, len(at))), *(k.expected for k in kinds)])[..., None]
+    moments = np.concatenate([np.zeros((3, 1, *steps.shape)), *(k.moments for k in kinds)], 1)
+    expected, moments = expected * (expected < COMMON), np.nan_to_num(moments, posinf=0)
+    found, nearest = [], np.searchsorted(targets, times)
+    for power in (1, 2):
+        effect = moments[power - 1] / len(runs)
+        square = effect**2 if averaged else moments[power] / len(runs) ** 2
+        bias, variance = (expected * effect).sum(axis=0), (expected * square).sum(axis=0)
+        chief = (expected * effect).argmax(axis=0)
+        count = np.take_along_axis(np.broadcast_to(expected, effect.shape), chief[None], 0)[0]
+        # Turns that are unlikely even in all the runs matter only by their bias. Those that are
+        # common when taken together show in the sample.
+        variance = np.minimum(variance, bias**2) * (bias**2 < COMMON * variance)
+        fields = (
+            np.where(steps > 0, steps, 1) ** power,
+            common**power,
+            variance,
+            count,
+            names[chief],
+        )
+        found.append(Unseen(*(field[0] if averaged else field[nearest] for field in fields)))
+    return found
+
+
+def _jumps(
+    channels: Channels, evaluator: Evaluator, seen: Snapshots, at: Ints, expressions: list[Expr]
+) -> Floats:
+    """By reaction, target time and observable: the most that one firing changes it."""
+    changes, which = np.unique(channels.changes, axis=1, return_inverse=True)
+    linear = linear_forms(expressions).keys() >= set(expressions)
+    most = max(
+        1, _MOST_VALUES // (1 + changes.shape[1] * len(at) * (len(seen.states) + len(expressions)))
+    )
+    states, times = (
+        seen.states[:, : 1 if linear else most, at[-1:] if linear else at],
+        seen.times[at],
+    )
+    shape = changes.shape[1] + 1, *states.shape[1:]
+    moved = np.repeat(states[:, None], shape[0], axis=1)
+    moved[channels.rows, 1:] += changes[..., None, None]
+    flat = (
+        moved.reshape(len(moved), np.prod(shape)),
+        np.broadcast_to(times[-shape[2] :], shape).ravel(),
+    )
+    values = evaluator.on(*flat).reshape(len(expressions), *shape)
+    exists = linear | (moved[channels.rows, 1:] >= 0).all(axis=0)
+    jumps = np.nan_to_num(np.abs(values[:, 1:] - values[:, :1]) * exists, posinf=0).max(axis=2)
+    return np.broadcast_to(
+        jumps.transpose(1, 2, 0)[which.ravel()], (len(channels.names), len(at), len(expressions))
+    )
+
+
+def _rare_firings(
+    channels: Channels, evaluator: Evaluator, seen: Snapshots, expected: Floats, at: Ints
+) -> _Turns:
+    """Each firing's effect spreads and fades by the linearised rate equations."""
+    rare = np.flatnonzero(((expected > 0) & (expected < COMMON)).any(axis=1))
+    size = (channels.changes[:, rare] ** 2).sum(axis=0) * np.minimum(expected[rare, -1], 1)
+    rare, stop = rare[np.argsort(-size, kind="stable")[:_MOST_REACTIONS]], seen.times[-1]
+    if not len(rare):
+        return _Turns([], expected[rare], np.zeros((3, 0, len(at), len(evaluator.program.outputs))))
+    from scipy.linalg import expm
+
+    states = seen.flat[0]
+    states = states[:, np.linspace(0, states.shape[1] - 1, _STATES + 1).astype(int)[1:]]
+    lags = np.append(0, stop * 0.5 ** np.arange(_LAGS)[::-1])
+    response = (
+        expm(channels.jacobian(states, stop) * lags[:, None, None]) @ channels.changes[:, rare]
+    )
+    # A linear runaway stops, at the latest, when it involves every molecule.
+    most = states[channels.rows].sum(axis=0).max() + np.abs(channels.changes).max()
+    response = np.rint(np.clip(np.nan_to_num(response, nan=most), -most, most)).transpose(1, 0, 2)
+    effects, before = [], evaluator.on(states, stop)
+    for state, values in zip(states.T, before.T, strict=True):
+        moved = np.tile(state[:, None], response[0].size)
+        moved[channels.rows] = np.maximum(
+            moved[channels.rows] + response.reshape(len(response), -1), 0
+        )
+        effects.append(
+            np.abs(evaluator.on(moved, stop).T - values).reshape(len(lags), len(rare), -1)
+        )
+    powers = (np.array(effects)[..., None] ** _POWERS).mean(axis=0)
+    # A firing before a target is as likely at one lag as at another.
+    spans = np.diff(np.minimum(lags, seen.times[at, None]), axis=1) / seen.times[at, None]
+    moments = np.einsum("tl,ljkp->pjtk", spans, (powers[1:] + powers[:-1]) / 2)
+    return _Turns([f"firings of '{channels.names[j]}'" for j in rare], expected[rare], moments)
+
+
+def _extinction(
+    channels: Channels,
+    evaluator: Evaluator,
+    seen: Snapshots,
+    rates: Floats,
+    at: Ints,
+    runs: int,
+    members: Bools,
+) -> _Turns:
+    """Against its drift, a total n falls to zero with the gambler's chance, exp(-theta n)."""
+    step, total = channels.changes[members].sum(axis=0), seen.states[channels.rows[members]].sum(0)
+    drift, diffusion = np.tensordot(step, rates, 1), np.tensordot(step**2 / 2, rates, 1)
+
+    def theta(state: Floats) -> float:
+        """From the rates half way down, unless the drift is stronger in the state itself."""
+        both = np.column_stack([state, state])
+        both[channels.rows[members], 1] = np.ceil(state[channels.rows[members]] / 2)
+        there = channels.rates(both, seen.times[-1])
+        return float(np.fmax.reduce(2 * (step @ there) / (step**2 @ there)))
+
+    flux, start, state = np.zeros_like(total), 0.0, seen.states[:, 0, 0]
+    growing = (total > 0) & (drift > 0)
+    if growing[0, 0]:
+        start = np.exp(-theta(state) * total[0, 0])
+    if growing.any():
+        lowest = growing & (total <= np.quantile(total[growing], _LOWEST))
+        state = seen.states[:, lowest].mean(axis=1).round()
+        density, slope = lowest / (np.ptp(total[lowest]) + 1), max(0.0, theta(state))
+        flux = np.nan_to_num(density * diffusion / total / exprel(slope * total), posinf=0)
+    expected = runs * np.maximum(seen.integral(flux.mean(axis=0)), start * (seen.times > 0))[at]
+    # No more than the snapshots allow, by the rule of three.
+    expected = np.minimum(expected, ((total[:, at] == 0).sum(axis=0) + 3) * runs / len(total))
+    usual = evaluator.on(*seen.flat).reshape(-1, *total.shape).mean(axis=1)[:, at]
+    end = np.tile(absorbed(channels, members, state, seen.times[-1])[:, None], len(at))
+    effect = np.abs(evaluator.on(end, seen.times[at]) - usual).T
+    name = f"extinctions of {' + '.join(np.array(channels.species)[members][:3])}"
+    return _Turns([name], expected[None], effect ** _POWERS[:, None, None, None])
