@@ -14,6 +14,7 @@ from schemas.results import Caution
 FALSE_ALARM = 2e-4
 # Differences below this share of a value are rounding.
 _ROUNDING = 1e-11
+# Of each run, if there are few: the least power of two above `ENOUGH_RUNS`.
 _BATCHES = 16
 # An error bar from one run needs this many correlation times (Foreman-Mackey and others, 2013).
 _SHORTEST_RUN = 50

@@ -17,6 +17,8 @@ from analyzer.stats.batch_means import ENOUGH_RUNS
 from schemas.archive.invariants import Invariant
 from schemas.expressions.trees import uses_time
 
+# Fitting q functions to n runs costs about q / n of the variance (Lavenberg and Welch, 1981), and
+# each fit has half the runs.
 _RUNS_PER_FUNCTION = 12
 _FEW_REACTIONS, _FEW_TARGETS = 400, 20_000
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from schemas.arrays import Floats
 
-# A control must save this share of the variance, and more among few replicates, to be used at all.
+# A control must narrow the interval by 5% to be used, beyond what a useless one would seem to save.
+# Among n replicates that is a chi-square of one degree over n, which passes 6 / n once in 70 times.
 _LEAST_SAVING, _SAVING_BY_CHANCE = 0.1, 6.0
 
 

@@ -16,6 +16,7 @@ from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats
 from schemas.expressions.trees import ZERO, apply, bind, names_in, total
 
+# With fewer, the error bar is itself uncertain by over a tenth, 1 / sqrt(2 n).
 _FEWEST_EFFECTIVE_RUNS = 50
 
 
