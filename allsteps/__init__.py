@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from allsteps.api.models import Model, load_model
     from allsteps.api.plotting import plot
     from allsteps.api.recordings import record
+    from allsteps.api.simulation import simulate
     from allsteps.api.verify_and_pack import pack, verify
     from analyzer.collectors.ratio import Ratio
     from analyzer.replay.block import Block
@@ -36,6 +37,7 @@ _HOMES = {
     "pack": "allsteps.api.verify_and_pack",
     "plot": "allsteps.api.plotting",
     "record": "allsteps.api.recordings",
+    "simulate": "allsteps.api.simulation",
     "verify": "allsteps.api.verify_and_pack",
 }
 
@@ -54,6 +56,7 @@ __all__ = [
     "pack",
     "plot",
     "record",
+    "simulate",
     "verify",
 ]
 

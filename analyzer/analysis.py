@@ -17,7 +17,7 @@ from analyzer.replay.tasks import blaming, replay
 from analyzer.request import Request
 from schemas.errors import AllstepsError
 from schemas.model.resolved import ResolvedModel
-from schemas.parallel import Pool, Progress, no_progress
+from schemas.parallel import Pool, Progress, listening, no_progress
 from schemas.results import Row, complete, mark_best
 
 
@@ -48,7 +48,8 @@ def analyze_runs(
         # The matrices are small: threads inside BLAS would only fight ours.
         with threadpool_limits(1, user_api="blas"):
             context = request.context(model, len(runs), runs.t_end)
-            collectors = [_prepared(one, context, pilot) for one in request.collectors]
+            with listening(progress("pilot")):
+                collectors = [_prepared(one, context, pilot) for one in request.collectors]
             sums = replay(runs, collectors, pool, options.get("block_size"), progress("analyzing"))
             own = [row for pair in zip(collectors, sums, strict=True) for row in _finished(*pair)]
         label = "+".join(str(catalog.path) for catalog in runs.catalogs)

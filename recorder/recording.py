@@ -4,7 +4,7 @@ import math
 import secrets
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -21,12 +21,12 @@ from recorder.writing.shard_writer import ShardWriter
 from recorder.writing.store import Store, draft_in
 from schemas.archive.catalog import Catalog
 from schemas.archive.format import LAYOUTS, MAX_SEED, Cursors, Settings, row_bytes
-from schemas.errors import AllstepsError, log, unknown
+from schemas.errors import AllstepsError, log, size_text, unknown
 from schemas.model.network import Network
-from schemas.model.resolved import ResolvedModel
+from schemas.model.resolved import Note, ResolvedModel
 from schemas.parallel import Pool, Progress, first_done
 
-DEFAULT_MAX_STEPS = 100_000_000
+DEFAULT_RUNS, DEFAULT_MAX_STEPS = 1000, 100_000_000
 _WIDEST_FULL_ROW = 1024
 # The size on disk is projected from whole runs, or else from this many steps.
 _STEPS_TO_PROJECT_FROM = 1 << 24
@@ -47,6 +47,7 @@ class Experiment:
     max_steps: int = DEFAULT_MAX_STEPS
     overwrite: bool = False
     given: dict[str, object] = field(default_factory=dict)
+    temporary: bool = False  # whether a failure leaves nothing behind
 
     def __post_init__(self) -> None:
         check_t_end(self.t_end)
@@ -64,6 +65,17 @@ def check_t_end(t_end: float) -> None:
 def check_seed(seed: int | None) -> None:
     if seed is not None and not 0 <= seed <= MAX_SEED:
         raise AllstepsError(f"`seed` must be from 0 to 2^64 - 1, not {seed}.")
+
+
+def new_seed() -> int:
+    log.info(f"The seed is {(seed := secrets.randbits(48))}.")
+    return seed
+
+
+def say_warnings(notes: Iterable[Note]) -> None:
+    for note in dict.fromkeys(notes):
+        if note.warning:
+            log.warning(note.text)
 
 
 def check_layout(layout: str | None) -> None:
@@ -110,8 +122,7 @@ def _settle_settings(experiment: Experiment, method: str, found: list[Catalog]) 
         method = found[0].settings.method if experiment.method == "auto" else method
         method = choose_simulator(method, found[0].network)
     elif seed is None:
-        seed = secrets.randbits(48)
-        log.info(f"The seed is {seed}.")
+        seed = new_seed()
     layout = layout or default_layout(experiment.model)
     settings = Settings(float(experiment.t_end), seed, method, layout, given=experiment.given)
     check_continues(found, experiment.model, settings)
@@ -142,9 +153,8 @@ class Recording:
         if base:
             # Names, notes and last digits may differ; every shard must hold the very same model.
             network, settings = base.network, base.settings
-        for note in dict.fromkeys(experiment.model.notes + network.model.notes):
-            if note.warning:
-                log.warning(note.text)
+        say_warnings(experiment.model.notes + network.model.notes)
+        self._temporary = experiment.temporary
         self._store, self._pool, self._progress = store, pool, progress
         self._final_writer = ShardWriter(network, settings)
         # What is packed afterwards is written compact first, so nothing is compressed twice.
@@ -152,7 +162,7 @@ class Recording:
         self._worker = Worker(network, settings, layout, experiment.max_steps)
         self._backlog = Backlog(self._worker, base)
         self._said: set[str] = set()
-        self._step_bytes, self._projections = 0.0, 0
+        self._step_bytes, self._projections, self._announced = 0.0, 0, False
         self._begun = False
 
     @property
@@ -190,10 +200,10 @@ class Recording:
 
     def _left_behind(self) -> str:
         store = self._store
-        if not (size := store.folder_size):
+        if self._temporary or not (size := store.folder_size):
             return ""
         remedy = "; delete that folder unless you mean to go on" if store.single else ""
-        return f" The steps so far take {_size(size)} in {store.folder}{remedy}."
+        return f" The steps so far take {size_text(size)} in {store.folder}{remedy}."
 
     def finish(self) -> None:
         if self._store.single and self._begun:
@@ -259,16 +269,17 @@ class Recording:
         size, to_come = steps * self._step_bytes, steps - backlog.steps
         needed = size + to_come * compact if self._store.single else to_come * self._step_bytes
         if needed > free:
-            smaller = f"`layout='compact'` (about {_size(steps * compact)}), "
+            smaller = f"`layout='compact'` (about {size_text(steps * compact)}), "
             raise NoSpaceError(
-                f"The recording needs about {_size(needed)} more, for {steps:.2g} steps, and "
-                f"the disk has {_size(free)} free. Use "
+                f"The recording needs about {size_text(needed)} more, for {steps:.2g} steps, and "
+                f"the disk has {size_text(free)} free. Use "
                 f"{smaller if layout == 'full' else ''}"
                 "fewer `runs`, a lower `t_end` or another disk."
             )
-        if self._projections == 1 and size > _LARGE_BYTES:
-            log.info(f"The archive will take about {_size(size)}, for {steps:.2g} steps.")
-
-
-def _size(size: float) -> str:
-    return f"{size / 1e9:,.2f} GB" if size >= 1e8 else f"{max(size / 1e6, 0.1):.1f} MB"
+        if size > _LARGE_BYTES and not self._announced:
+            self._announced = True
+            line = f"The archive will take about {size_text(size)}, for {steps:.2g} steps"
+            if layout == "full":
+                log.warning(f"{line}; `layout='compact'` would take {size_text(steps * compact)}.")
+            else:
+                log.info(f"{line}.")

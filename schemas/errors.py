@@ -41,6 +41,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def size_text(size: float) -> str:
+    """Of so many bytes."""
+    return f"{size / 1e9:,.2f} GB" if size >= 1e8 else f"{max(size / 1e6, 0.1):.1f} MB"
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Items joined by commas, abridged to fit in a message."""
     words = [str(item) for item in items]

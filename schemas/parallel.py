@@ -2,11 +2,14 @@
 
 import math
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from functools import partial
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
 from typing import Any, Self, TypeVar
 
 from schemas.errors import AllstepsError
@@ -24,6 +27,31 @@ def no_progress(phase: str) -> Callable[[float], None]:
     return lambda fraction: None
 
 
+_listener = ContextVar[Callable[[float], None] | None]("listener", default=None)
+_closing = ContextVar[threading.Event | None]("closing", default=None)
+
+
+def heartbeat(fraction: float | None = None) -> None:
+    """For long work to call often, with how far its present pass has come if it knows.
+
+    In a thread of a pool that is closing, this ends the task, so that Ctrl-C need not wait for it.
+    """
+    if (closing := _closing.get()) and closing.is_set():
+        raise CancelledError
+    if fraction is not None and (listener := _listener.get()):
+        listener(fraction)
+
+
+@contextmanager
+def listening(on_progress: Callable[[float], None]) -> Iterator[None]:
+    """Hear the heartbeat of the work that this thread does meanwhile."""
+    token = _listener.set(on_progress)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
 def first_done(futures: Collection[Future[R]], seconds: float = math.inf) -> Future[R] | None:
     """Wait, in a way that Ctrl-C can end, for one of the futures. None if none ends in time."""
     deadline = time.monotonic() + seconds
@@ -39,6 +67,7 @@ def result_of(future: Future[R]) -> R:
     return future.result()
 
 
+@cache
 def _keep_freed_memory() -> None:
     """Stop glibc from returning each block's arrays to the system, to be faulted in again.
 
@@ -58,12 +87,14 @@ class Pool:
             raise AllstepsError(f"`workers` must be at least 1, not {workers}.")
         self.local_workers = workers
         _keep_freed_memory()
-        self._threads = ThreadPoolExecutor(workers)
+        self._closing = threading.Event()
+        self._threads = ThreadPoolExecutor(workers, "", _closing.set, (self._closing,))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._closing.set()
         self._threads.shutdown(cancel_futures=True)
 
     @property

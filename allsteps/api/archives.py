@@ -1,16 +1,17 @@
 """Archives as users hold them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
 from allsteps.api import arguments
-from allsteps.api.arguments import PathLike
+from allsteps.api.arguments import Names, Numbers, PathLike
+from allsteps.api.grids import GridRuns, as_dataset, make_grid, sample_archive
 from allsteps.api.models import Model
+from allsteps.api.temporary import holder_of
+from allsteps.api.workers import open_pool, progress_bar
 from allsteps.output.frames import as_frame
 from analyzer.replay.runs import Runs, group_archives
 from schemas.archive.catalog import Catalog, recording_of
@@ -21,6 +22,7 @@ from schemas.errors import AllstepsError, counted, log
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
     from analyzer.analysis import Result
 
@@ -49,11 +51,12 @@ class Archive:
     """
 
     def __init__(
-        self, path: Path, result: Result | None = None, converged: bool | None = None
+        self, path: Path, result: "Result | None" = None, converged: bool | None = None
     ) -> None:
         self._catalog = catalog = Catalog.open(path)
         self._result = result
         self.path, self._place = path, path.absolute()
+        self._temporary = holder_of(self._place)
         self.model = Model(catalog.model, catalog.settings.given)
         self.runs, self.steps = catalog.settled, catalog.runs(0, catalog.settled).steps
         self.t_end = catalog.settings.t_end
@@ -62,7 +65,7 @@ class Archive:
         self.converged = converged
 
     @property
-    def result(self) -> pd.DataFrame | None:
+    def result(self) -> "pd.DataFrame | None":
         """After `record(until=...)`, the estimates that it stopped on."""
         return as_frame(self._result) if self._result else None
 
@@ -79,7 +82,7 @@ class Archive:
     def _size(self) -> str:
         return f"{counted(self.runs, 'run')} and {counted(self.steps, 'step')}"
 
-    def run(self, index: int, *, virtual: bool = False) -> pd.DataFrame:
+    def run(self, index: int, *, virtual: bool = False) -> "pd.DataFrame":
         """Read one run as a table.
 
         Args:
@@ -121,24 +124,75 @@ class Archive:
 
         return self._read_run(index, read)
 
+    @arguments.checked
+    def sample(
+        self,
+        *,
+        points: int | None = None,
+        times: Numbers = None,
+        of: Names = None,
+        workers: int | None = None,
+        scheduler: Any = None,
+        progress: bool = False,
+        _run: int | None = None,
+        _convert: Callable[[GridRuns], Any] = as_dataset,
+    ) -> "xr.Dataset":
+        """Read all the runs on a grid of times, as `simulate` gives them.
+
+        Args:
+            points: So many evenly spaced times, from 0 to the end. Default: 51.
+            times: These times instead. They are sorted.
+            of: Observables, such as S1, 'U*V' or 'I == 0'. Default: each species.
+            workers: How many cores to use. Default: all.
+            scheduler: The address of a Dask cluster to run on, or its `Client`.
+            progress: Show a bar on standard error, if that is a terminal.
+            _run: Private. It lets the command line ask for one run.
+            _convert: Private. It lets the command line write the runs as they come.
+
+        Returns:
+            A variable for each observable, over `run` and `time`. Counts are integers.
+
+        Example:
+            >>> allsteps.open_archive("d.h5").sample(times=[0, 10, 40])["S1"].shape
+            (200, 3)
+        """
+        grid = make_grid(self._catalog.network, self.t_end, points, times, of)
+        if _run is None:
+            # Refuses runs that are no fair sample, and says if they are not all there.
+            group_archives([self._catalog])
+        runs = range(self.runs) if _run is None else self._only(_run)
+
+        def read(catalog: Catalog) -> Any:
+            with open_pool(workers, scheduler) as pool, progress_bar(progress) as bar:
+                batches = sample_archive(catalog, grid, runs, pool, bar("sampling"))
+                return _convert(GridRuns(grid, runs, catalog.settings, batches))
+
+        return cast("xr.Dataset", self._read(runs, read))
+
     def _export(self, index: int, path: Path, virtual: bool) -> None:
         from allsteps.api.trajectory import frames, write_csv
 
         self._read_run(index, lambda run: write_csv(frames(run, virtual), path))
 
-    def _read_run(self, index: int, read: Callable[[Catalog], T]) -> T:
+    def _only(self, index: int) -> range:
         if not 0 <= (index := arguments.whole(index, "`index`")) < self.runs:
             choice = f"from 0 to {self.runs - 1}" if self.runs else "once a batch has finished"
             raise AllstepsError(f"{self.path} has no run {index}. Choose one {choice}.")
+        return range(index, index + 1)
+
+    def _read_run(self, index: int, read: Callable[[Catalog], T]) -> T:
+        return self._read(self._only(index), read)
+
+    def _read(self, runs: range, read: Callable[[Catalog], T]) -> T:
         try:
-            return read(self._catalog.runs(index, index + 1))
+            return read(self._catalog.runs(runs.start, runs.stop))
         except ReplacedError:
             # Packing or extending moves a run, and leaves it the same.
             now = Catalog.open(self._place)
             same = recording_of(now.shards[0]) == recording_of(self._catalog.shards[0])
-            if not same or index >= now.settled:
+            if not same or runs.stop > now.settled:
                 raise
-            return read(now.runs(index, index + 1))
+            return read(now.runs(runs.start, runs.stop))
 
     def info(self) -> dict[str, Any]:
         """Describe the archive.

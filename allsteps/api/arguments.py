@@ -22,6 +22,7 @@ Names = str | Iterable[str] | None
 Numbers = str | float | Iterable[float | str] | None
 Values = Mapping[str, float] | Names
 Layout = Literal["full", "compact"]
+SimulationMethod = Literal["auto", "direct", "dependency", "rssa-cr"]
 Units = Literal["auto", "counts", "moles"]
 # An editor offers these words. Any text is allowed too, since a list may be text with commas.
 Methods = Literal["tf", "aps", "virtual", "lookahead", "cv"] | Names

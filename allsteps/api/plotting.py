@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, cast
 
 from matplotlib.figure import Figure
 
@@ -22,18 +22,20 @@ from analyzer.plots.trajectories import trajectories
 from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.runs import Runs, group_archives
 from schemas.archive.catalog import Catalog
+from schemas.archive.grid import DIMENSIONS
 from schemas.errors import AllstepsError, log, unknown
 from schemas.expressions.trees import Expr
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
-_USUAL_RUNS, _MOST_RUNS = 3, 200
+_USUAL_RUNS, MOST_RUNS = 3, 200
 _METHODS = ("tf", "virtual")
 
 
 def plot(
-    source: "pd.DataFrame | PathLike",
+    source: "pd.DataFrame | xr.Dataset | PathLike",
     *,
     of: Names = None,
     runs: int | Iterable[int] | None = None,
@@ -42,7 +44,8 @@ def plot(
     """Draw estimates, or single runs.
 
     Args:
-        source: A table that `analyze` returned, or any of its rows; or an archive.
+        source: A table that `analyze` returned, or any of its rows; an archive; or runs on a
+            grid from `simulate`, of which the first 200 are drawn.
         of: For an archive, the observables. Default: each species.
         runs: For an archive, how many runs to draw, or a list of their numbers. Default: 3.
         method: For an archive, tf for the real counts or virtual for the virtual population.
@@ -60,15 +63,34 @@ def plot(
     if not (of is None and runs is None and method is None):
         raise AllstepsError(
             "`of`, `runs` and `method` go with an archive. Of a table, select the rows, as in "
-            "plot(table[table.observable == 'S1'])."
+            "plot(table[table.observable == 'S1']). Of runs on a grid, select as in "
+            "plot(runs[['S1']].head(run=3))."
         )
-    return figure_of(from_frame(source))
+    if hasattr(source, "data_vars"):
+        return figure_of_grid(cast("xr.Dataset", source))
+    return figure_of(from_frame(cast("pd.DataFrame", source)))
 
 
 def figure_of(result: Result) -> Figure:
     if not (found := charts(result.rows, result.archives)):
         raise AllstepsError("Nothing to plot: no row has a number as its estimate.")
     return compose(found)
+
+
+def figure_of_grid(runs: "xr.Dataset", total: int | None = None) -> Figure:
+    """`total` is the number of runs, if these are only the first."""
+    runs = runs.expand_dims("run") if "run" in runs.coords and "run" not in runs.dims else runs
+    if not runs.data_vars or any(set(v.dims) != {*DIMENSIONS} for v in runs.data_vars.values()):
+        raise AllstepsError("Runs on a grid can be drawn only while they are over run and time.")
+    drawn = runs.isel(run=slice(MOST_RUNS))
+    values, times = drawn.to_dataarray().transpose("run", ..., "time"), drawn["time"].to_numpy()
+    paths = {
+        run: single_runs.Trajectory(times, own)
+        for run, own in zip(drawn["run"].to_numpy().tolist(), values.to_numpy(), strict=True)
+    }
+    share = f"{len(paths)} of {total or runs.sizes['run']:,} runs"
+    title = f"{runs.attrs['model']}: {share}" if "model" in runs.attrs else share
+    return compose([trajectories(title, list(map(str, runs.data_vars)), {"tf": paths})])
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -103,10 +125,10 @@ def _numbers(wanted: int | Iterable[int] | None, held: int) -> list[int]:
         numbers = [arguments.whole(i, "`runs`") for i in wanted]
     else:
         count = _USUAL_RUNS if wanted is None else arguments.whole(wanted, "`runs`")
-        numbers = list(range(min(count, held, _MOST_RUNS + 1)))
-    if not 1 <= len(numbers) <= _MOST_RUNS:
+        numbers = list(range(min(count, held, MOST_RUNS + 1)))
+    if not 1 <= len(numbers) <= MOST_RUNS:
         raise AllstepsError(
-            f"Draw from 1 to {_MOST_RUNS} runs. For more, analyze with `collector='course'`."
+            f"Draw from 1 to {MOST_RUNS} runs. For more, analyze with `collector='course'`."
         )
     if strays := [i for i in numbers if not 0 <= i < held]:
         raise AllstepsError(f"There is no run {strays[0]}. Choose from 0 to {held - 1}.")

@@ -1,19 +1,20 @@
 """Record a model to an archive."""
 
 import inspect
+from contextlib import nullcontext
 from typing import Any, Literal, cast
 
 from allsteps.api import arguments
 from allsteps.api.analysis import OPTIONS, changed
 from allsteps.api.archives import Archive
-from allsteps.api.arguments import F, Layout, Names, PathLike, Units, Values
+from allsteps.api.arguments import F, Layout, Names, PathLike, SimulationMethod, Units, Values
 from allsteps.api.models import Model, load_model
+from allsteps.api.temporary import temporary_folder
 from allsteps.api.workers import open_pool, progress_bar
-from recorder.recording import DEFAULT_MAX_STEPS, Experiment, check_runs, recording
+from recorder.recording import DEFAULT_MAX_STEPS, DEFAULT_RUNS, Experiment, check_runs, recording
 from recorder.simulators import SIMULATORS
 from schemas.errors import AllstepsError, counted, log
 
-DEFAULT_RUNS = 1000
 DEFAULT_CAP = 1_000_000
 
 
@@ -31,14 +32,14 @@ def _with_options_of_analyze(function: F) -> F:
 @_with_options_of_analyze
 def record(
     model: Model | PathLike,
-    output: PathLike,
+    output: PathLike | None = None,
     *,
     t_end: float | str,
     runs: int | str | None = None,
     seed: int | str | None = None,
     set: Values = None,
     layout: Layout | None = None,
-    method: Literal["auto", "direct", "dependency", "rssa-cr"] | Names = None,
+    method: SimulationMethod | Names = None,
     units: Units = "auto",
     system_size: float | None = None,
     max_steps: int | str = DEFAULT_MAX_STEPS,
@@ -55,6 +56,7 @@ def record(
     Args:
         model: As for `load_model`.
         output: A name that ends in .h5 gives one file; any other a folder, which is faster.
+            Default: a temporary compact folder, which goes when the archive's object does.
         t_end: When each run ends.
         runs: How many the archive should hold. Default: 1,000; with `until`, a cap of a million.
         seed: Default: a random one, which is stored.
@@ -92,29 +94,31 @@ def record(
         loaded._resolved,
         float(t_end),
         seed,
-        layout,
+        layout or ("compact" if output is None else None),
         simulator,
         int(max_steps),
         overwrite,
         loaded._given,
+        temporary=output is None,
     )
-    goal, result, converged, path = None, None, None, arguments.path(output)
+    goal, result, converged = None, None, None
     if until is not None:
         from allsteps.api.until import Goal
 
         goal = Goal(until, stop_rule, options, experiment)
-    with (
-        open_pool(workers, scheduler) as pool,
-        progress_bar(progress) as bar,
-        recording(experiment, path, pool, bar) as session,
-    ):
-        if goal:
-            result, converged = goal.pursue(session, runs, pool, bar)
-        else:
-            if session.runs:
-                log.info(f"{path} already holds {counted(session.runs, 'finished run')}.")
-            session.extend(runs)
-    return Archive(path, result, converged)
+    with temporary_folder() if output is None else nullcontext(arguments.path(output)) as path:
+        with (
+            open_pool(workers, scheduler) as pool,
+            progress_bar(progress) as bar,
+            recording(experiment, path, pool, bar) as session,
+        ):
+            if goal:
+                result, converged = goal.pursue(session, runs, pool, bar)
+            else:
+                if session.runs:
+                    log.info(f"{path} already holds {counted(session.runs, 'finished run')}.")
+                session.extend(runs)
+        return Archive(path, result, converged)
 
 
 def _check_unused(names: list[str]) -> None:

@@ -26,7 +26,11 @@ def progress_bar(wanted: bool) -> Iterator[Progress]:
     from rich import progress
     from rich.console import Console
 
-    columns = (*progress.Progress.get_default_columns(), progress.TextColumn("left"))
+    columns = (
+        progress.SpinnerColumn(finished_text=""),
+        *progress.Progress.get_default_columns(),
+        progress.TextColumn("left"),
+    )
     with progress.Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
     ) as bar:

@@ -3,10 +3,7 @@
 import gc
 import logging
 import os
-import signal
 import sys
-import threading
-from types import FrameType
 from typing import Annotated
 
 import typer
@@ -17,6 +14,8 @@ from allsteps.cli.info import info
 from allsteps.cli.paper import paper
 from allsteps.cli.plot import plot
 from allsteps.cli.record import record
+from allsteps.cli.signals import handle_signals
+from allsteps.cli.simulate import simulate
 from allsteps.cli.spelling import as_flags
 from allsteps.cli.streams import abandon, prepare_streams, say
 from schemas.errors import AllstepsError, log
@@ -28,7 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (record, analyze, plot, info, verify, pack, export, paper):
+for command in (record, analyze, simulate, plot, info, verify, pack, export, paper):
     app.command()(command)
 app.command("import")(import_runs)
 
@@ -62,21 +61,6 @@ class _ToStandardError(logging.Handler):
         say(prefix + as_flags(record.getMessage()))
 
 
-def _terminate(number: int, frame: FrameType | None) -> None:
-    """Unwind as for Ctrl-C, so that work under way is saved."""
-    raise SystemExit(128 + number)
-
-
-def _insist(lost: "sys.UnraisableHookArgs") -> None:
-    """Python drops an exception that lands in a destructor, so send its signal again."""
-    number = {SystemExit: signal.SIGTERM, KeyboardInterrupt: signal.SIGINT}.get(lost.exc_type)
-    if number is None:
-        sys.__unraisablehook__(lost)
-    else:
-        # On Windows, `os.kill` would end the process with no unwinding.
-        threading.Timer(0.05, signal.raise_signal, (number,)).start()
-
-
 def _flush_output() -> None:
     try:
         sys.stdout.flush()
@@ -89,8 +73,7 @@ def main() -> None:
     prepare_streams()
     log.addHandler(_ToStandardError())
     log.setLevel(logging.INFO)
-    signal.signal(signal.SIGTERM, _terminate)
-    sys.unraisablehook = _insist
+    handle_signals()
     # Importing makes many objects and no garbage; collecting it is a fifth of start-up.
     gc.set_threshold(200_000)
     # Matrices here are small, and starting a pool of BLAS threads takes time.

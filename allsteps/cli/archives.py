@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import allsteps
 from allsteps.cli import flags
-from schemas.errors import log
+from schemas.errors import AllstepsError, log
 
 
 def verify(
@@ -50,21 +50,51 @@ def pack(
 
 def export(
     archive: Annotated[str, Argument(metavar="ARCHIVE", help="A single file or a folder.")],
-    run: Annotated[int, Option(metavar="I", help="Which run, counted from 0.")],
     output: Annotated[
         Path, Option("--output", "-o", metavar="FILE.csv", help="Where to write the table.")
     ],
+    run: Annotated[int | None, Option(metavar="I", help="Which run, counted from 0.")] = None,
     virtual: Annotated[
         bool, Option("--virtual", help="Add the virtual population of each inert product.")
     ] = False,
+    points: flags.Points = None,
+    times: flags.Times = None,
+    of: flags.Of = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
 ) -> None:
-    """Write one run as CSV, with a row for each step.
+    """Write as CSV every step of one run, or the runs on a grid of times.
 
     \b
-    Example:
+    Examples:
       allsteps export d.h5 --run 0 -o run0.csv
+      allsteps export d.h5 --points 101 --of S1 -o grid.csv
     """
-    allsteps.open_archive(archive)._export(run, output.expanduser(), virtual)
+    output = output.expanduser()
+    if points is None and times is None:
+        if run is None:
+            raise AllstepsError(
+                "Give --run for the steps of one run, or --points or --times for a grid."
+            )
+        if of:
+            raise AllstepsError("--of goes with a grid. Add --points or --times, or leave it out.")
+        return allsteps.open_archive(archive)._export(run, output, virtual)
+    if virtual:
+        raise AllstepsError("--virtual goes with the steps of one run, not with a grid.")
+    from allsteps.output import files
+    from allsteps.output.grid_table import write_grid
+
+    files.check_table(output, files.EARLIER_GRID)
+    allsteps.open_archive(archive).sample(
+        points=points,
+        times=times,
+        of=of,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+        _run=run,
+        _convert=lambda found: write_grid(found.grid, found.batches, output),
+    )
 
 
 def import_runs(

@@ -5,7 +5,7 @@ import re
 from enum import StrEnum
 from typing import Annotated, Any, cast, get_args
 
-from typer import Option
+from typer import Argument, Option
 
 from allsteps.api.analysis import OPTIONS, analyze
 from allsteps.api.arguments import F
@@ -17,6 +17,18 @@ class Format(StrEnum):
     json = "json"
 
 
+ModelSource = Annotated[
+    str, Argument(help="An SBML, Antimony or BioNetGen .net file, or a bundled example's name.")
+]
+EndTime = Annotated[float, Option(metavar="T", help="The time that each run ends at.")]
+MaxSteps = Annotated[
+    float,
+    Option(metavar="N", help="Stop if a run takes more steps. Default: 1e8.", show_default=False),
+]
+Points = Annotated[
+    int | None, Option(metavar="N", help="So many evenly spaced times, from 0 to the end.")
+]
+Times = Annotated[list[str] | None, Option(metavar="T1,T2,...", help="These times instead.")]
 Of = Annotated[
     list[str] | None,
     Option(

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import allsteps
 from allsteps.cli import flags
@@ -12,11 +12,9 @@ from schemas.errors import log
 
 @flags.with_analysis_flags
 def record(
-    model: Annotated[
-        str, Argument(help="An SBML, Antimony or BioNetGen .net file, or a bundled example's name.")
-    ],
+    model: flags.ModelSource,
     output: flags.OutputArchive,
-    t_end: Annotated[float, Option(metavar="T", help="The time that each run ends at.")],
+    t_end: flags.EndTime,
     runs: Annotated[
         float | None,
         Option(metavar="N", help="Default: 1000. With --until, the cap; default: 1e6."),
@@ -40,12 +38,7 @@ def record(
     ] = None,
     units: flags.Units = "auto",
     system_size: flags.SystemSize = None,
-    max_steps: Annotated[
-        float,
-        Option(
-            metavar="N", help="Stop if a run takes more steps. Default: 1e8.", show_default=False
-        ),
-    ] = 1e8,
+    max_steps: flags.MaxSteps = 1e8,
     overwrite: flags.Overwrite = False,
     until: Annotated[
         float | None,

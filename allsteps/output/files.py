@@ -23,12 +23,13 @@ PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 SIGNATURE = "allsteps generated output"
 # Names that promise a format other than text, CSV or JSON.
 _FOREIGN_SUFFIXES = (".xlsx", ".xls", ".ods", ".tsv", ".parquet", ".h5", ".hdf5", ".gz", ".zip")
-# How our own files begin: a result as CSV, JSON or text, and a run.
+# How our own files begin: a result as CSV, JSON or text, a run, and runs on a grid or one run.
 EARLIER_RESULT = re.compile(
     rb'collector,method,observable,statistic,|\[\n(\{"collector": |\n\])'
     rb"|No estimates\.\n|.*: .*\n(    .*\n)*.*(  estimate\s|, estimate=)"
 )
 EARLIER_RUN = re.compile(rb"time,.*,dwell,reaction,uniform,rate\(")
+EARLIER_GRID = re.compile(rb"run,time,.*\n\d+,\d[\d.]*[.e]|" + EARLIER_RUN.pattern)
 
 
 def show(result: Result, form: str | None, path: Path | None = None) -> None:

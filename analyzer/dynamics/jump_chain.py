@@ -12,6 +12,7 @@ from schemas.archive.steps import Steps
 from schemas.arrays import Floats, Ints
 from schemas.expressions.trees import Expr, total
 from schemas.model.network import Network
+from schemas.parallel import heartbeat
 
 _VALUES_AT_ONCE = 1 << 22
 
@@ -61,6 +62,7 @@ class JumpChain:
         return waits
 
     def hop(self, states: Floats) -> Hop:
+        heartbeat()
         rates = self.rates.on(states).T
         a0 = rates.sum(axis=1)
         source, reaction = np.nonzero(rates > 0)

@@ -15,7 +15,7 @@ from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.runs import Runs
 from schemas.archive.steps import Steps
 from schemas.errors import AllstepsError
-from schemas.parallel import Pool
+from schemas.parallel import Pool, heartbeat
 
 # Tasks depend on the runs alone, so the number of workers changes no bit of a result.
 _TASKS = 32
@@ -56,6 +56,7 @@ class _Task:
         for steps in self.runs.part(*span).read():
             for k, collector in enumerate(self.collectors):
                 for part in self._parts(steps, collector):
+                    heartbeat()
                     with blaming(collector):
                         block = Block(part, collector.columns, self.evaluators)
                         updated = collector.update(accumulators[k], block)

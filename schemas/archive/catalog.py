@@ -20,6 +20,7 @@ from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats, Ints
 from schemas.errors import AllstepsError, DamageError
 from schemas.model.network import Network
+from schemas.parallel import heartbeat
 
 # Libraries and processors differ in the last digits of a rate law.
 TOLERANCE = 1e-9
@@ -214,6 +215,7 @@ class Catalog:
             high = min(max(beyond - 1, low + 1), low + most, count)
             self._check_segments(steps := read_steps(self, self.network, low, high), low)
             yield steps
+            heartbeat(int(self.bounds[high]) / self.steps)
             low = high
 
     def _check_segments(self, steps: Steps, low: int) -> None:

@@ -130,6 +130,11 @@ class Native(NamedTuple):
     engine: Any  # owns the code
 
 
+# A loop over parameter values asks for the same few functions again and again.
+_recent: dict[str, Native] = {}
+_MOST_RECENT = 16
+
+
 def target_machine() -> Any:
     _, cpu, features = cpu_target.target_context.codegen().magic_tuple()
     target = llvm.Target.from_triple(llvm.get_process_triple())
@@ -144,11 +149,19 @@ def parse(module: Any) -> Any:
 def compile_function(generate: Callable[[], Any], name: str, owner: str, key: object) -> Native:
     """Compile the IR module that `generate` returns, unless `owner` has `key` in the cache."""
     with global_compiler_lock:
-        machine = target_machine()
-        if (code := load_code(owner, key)) is None:
-            code = machine.emit_object(parse(generate()))
-            save_code(owner, key, code)
-        engine = llvm.create_mcjit_compiler(parse(ir.Module()), machine)
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        return Native(engine.get_function_address(name), engine)
+        known = repr((owner, key))
+        _recent[known] = native = _recent.pop(known, None) or _load(generate, name, owner, key)
+        if len(_recent) > _MOST_RECENT:
+            del _recent[next(iter(_recent))]
+        return native
+
+
+def _load(generate: Callable[[], Any], name: str, owner: str, key: object) -> Native:
+    machine = target_machine()
+    if (code := load_code(owner, key)) is None:
+        code = machine.emit_object(parse(generate()))
+        save_code(owner, key, code)
+    engine = llvm.create_mcjit_compiler(parse(ir.Module()), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return Native(engine.get_function_address(name), engine)

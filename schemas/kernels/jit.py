@@ -6,6 +6,7 @@ and loads the whole compiler before it reads anything. This one has the same int
 
 import contextlib
 import hashlib
+import logging
 import os
 import pickle
 import re
@@ -102,6 +103,14 @@ def save_code(module: str, key: object, code: bytes) -> None:
             draft.unlink(missing_ok=True)
 
 
+@cache
+def _announce() -> None:
+    # Under a name of its own, since it is about this machine and belongs in no report.
+    logging.getLogger("allsteps.kernels").info(
+        "Compiling kernels, which takes some seconds. They are kept for the next time."
+    )
+
+
 class _DiskCache:
     """The interface of numba's cache. If numba's internals change, kernels merely compile anew."""
 
@@ -114,6 +123,7 @@ class _DiskCache:
         if code := load_code(self.module, (self.module, self.name, str(signature))):
             with contextlib.suppress(Exception):
                 return CompileResult._rebuild(context, *pickle.loads(code))
+        _announce()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -101,7 +102,16 @@ def test_the_commands_give_the_local_results(cluster, reference):
     question = ("analyze", "a.h5", "-c", "steady", "-c", "mine.py:Rate", "--of=S1", "--format=json")
     remote, local = cli(*question, *flags), cli(*question)
     assert remote.stdout == local.stdout and "dimers" in remote.stdout, remote.stderr
-    assert remote.stderr == local.stderr
+    said = [re.sub("Compiling kernels.*\n", "", done.stderr) for done in (remote, local)]
+    assert said[0] == said[1]
+
+
+def test_runs_on_a_grid_are_the_local_ones(cluster):
+    options = {"t_end": 20, "runs": 150, "seed": 1}
+    local = allsteps.simulate("feedback", **options)
+    assert local.identical(allsteps.simulate("feedback", **options, scheduler=cluster.client))
+    archive = allsteps.record("feedback", **options)
+    assert local.identical(archive.sample(scheduler=cluster.client))
 
 
 def test_a_worker_is_killed_while_recording(cluster, monkeypatch):

@@ -1,0 +1,105 @@
+"""Runs on a grid as users get them, whether from a simulator or from an archive."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain, pairwise
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from allsteps.api import arguments
+from allsteps.api.arguments import Names, Numbers
+from analyzer.dynamics.observables import parse_observables
+from schemas.archive.catalog import Catalog
+from schemas.archive.format import Settings
+from schemas.archive.grid import DIMENSIONS, Batch, Grid, grid_times
+from schemas.errors import AllstepsError, size_text
+from schemas.model.network import Network
+from schemas.parallel import Pool
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TASK_STEPS = 1 << 23
+
+
+class GridRuns(NamedTuple):
+    """The work is done as `batches` is read, which can be once."""
+
+    grid: Grid
+    runs: range
+    settings: Settings
+    batches: Iterable[Batch]
+
+
+def make_grid(
+    network: Network, t_end: float, points: int | None, times: Numbers, of: Names
+) -> Grid:
+    asked = None if times is None else arguments.numbers(times, "`times`")
+    chosen = grid_times(t_end, asked, points)
+    return Grid(network, parse_observables(network.model, arguments.names(of, "`of`")), chosen)
+
+
+def sample_archive(
+    catalog: Catalog, grid: Grid, runs: range, pool: Pool, on_progress: Callable[[float], None]
+) -> Iterator[Batch]:
+    """From a catalog of just these runs. Only the segments that hold one of the times are read."""
+    part = catalog.select(np.flatnonzero(np.less(*grid.within(catalog.table))))
+    by_steps = part.table.run[
+        part.bounds.searchsorted(range(0, part.steps, _TASK_STEPS), "right") - 1
+    ]
+    cuts = np.union1d(by_steps, [*runs[:: grid.most_runs], runs.stop]).tolist()
+    for batch in pool.map(partial(_sample, part, grid), (range(*cut) for cut in pairwise(cuts))):
+        on_progress((batch.first + batch.values.shape[1] - runs.start) / len(runs))
+        yield batch
+
+
+def _sample(catalog: Catalog, grid: Grid, runs: range) -> Batch:
+    batch = grid.empty(runs)
+    for steps in catalog.runs(runs.start, runs.stop).read():
+        grid.fill(batch, steps.segments, steps.reaction, steps.dwell)
+    return batch
+
+
+def with_first_runs(found: GridRuns, count: int) -> tuple[GridRuns, GridRuns]:
+    """The same runs, and their first few apart. Only those few are kept in between."""
+    runs, batches, kept = found.runs[:count], iter(found.batches), []
+    for first, values in batches:
+        kept.append(Batch(first, values))
+        if first + values.shape[1] >= runs.stop:
+            break
+    few = [Batch(first, values[:, : runs.stop - first]) for first, values in kept]
+    return found._replace(batches=chain(kept, batches)), found._replace(runs=runs, batches=few)
+
+
+def as_dataset(found: GridRuns) -> xr.Dataset:
+    import xarray as xr
+
+    grid, runs, settings, batches = found
+    _check_fits(len(grid.names), len(runs), len(grid.times))
+    arrays = [np.empty((len(runs), len(grid.times)), dtype) for dtype in grid.dtypes]
+    for first, values in batches:
+        for array, part in zip(arrays, values, strict=True):
+            array[first - runs.start :][: len(part)] = part
+    about = {"model": grid.network.model.name, "t_end": settings.t_end, "method": settings.method}
+    return xr.Dataset(
+        {name: (DIMENSIONS, array) for name, array in zip(grid.names, arrays, strict=True)},
+        {"run": np.arange(runs.start, runs.stop), "time": grid.times},
+        about | ({} if settings.seed is None else {"seed": settings.seed}),
+    )
+
+
+def _check_fits(observables: int, runs: int, times: int) -> None:
+    """Memory is promised freely and taken when it is written, so the failure would come late."""
+    known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else math.inf
+    if (size := 8 * observables * runs * times) > memory:
+        raise AllstepsError(
+            f"The result would take {size_text(size)}, and this machine has {size_text(memory)} "
+            "of memory. Ask for less with `of` or `points`, or use fewer runs. The command line "
+            "writes any amount as CSV."
+        )

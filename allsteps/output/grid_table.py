@@ -1,0 +1,30 @@
+"""Runs on a grid as CSV, with a row for each run and time."""
+
+import csv
+import sys
+from collections.abc import Iterable
+from itertools import chain, repeat
+from pathlib import Path
+from typing import TextIO
+
+from allsteps.output.files import as_text, replacing
+from schemas.archive.grid import DIMENSIONS, Batch, Grid
+
+
+def write_grid(grid: Grid, batches: Iterable[Batch], path: Path | None) -> None:
+    """To a file that `check_table` has passed, or else to standard output."""
+    if path is None:
+        return _write(grid, batches, sys.stdout)
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        _write(grid, batches, file)
+
+
+def _write(grid: Grid, batches: Iterable[Batch], file: TextIO) -> None:
+    writer, times = csv.writer(file, lineterminator="\n"), list(map(repr, grid.times.tolist()))
+    # Nothing is written before the first runs have succeeded.
+    first = next(batches := iter(batches))
+    writer.writerow([*DIMENSIONS, *map(as_text, grid.names)])
+    for batch in chain([first], batches):
+        typed = [part.astype(dtype) for part, dtype in zip(batch.values, grid.dtypes, strict=True)]
+        for run, rows in enumerate(zip(*typed, strict=True), batch.first):
+            writer.writerows(zip(repeat(run), times, *(row.tolist() for row in rows)))
