@@ -2,13 +2,24 @@
 
 import os
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 
 from allsteps.api import arguments
 from allsteps.api.arguments import PathLike, Units, Values
 from allsteps.output import describe_model
 from schemas.errors import AllstepsError, unknown
 from schemas.model.resolved import ResolvedModel
+
+if TYPE_CHECKING:
+    from recorder.readers import Source
+
+
+class _RoadRunner(Protocol):
+    def getCurrentSBML(self) -> str: ...
+
+
+class _SBMLDocument(Protocol):
+    def getSBMLDocument(self) -> Any: ...
 
 
 class ReadOnlyError(AllstepsError, TypeError):
@@ -39,8 +50,10 @@ class Model:
         (('S1', 'S2'), 5.0)
     """
 
-    def __init__(self, model: ResolvedModel, given: dict[str, object]) -> None:
-        self._resolved, self._given = model, given
+    def __init__(
+        self, model: ResolvedModel, given: dict[str, Any], source: "Source | None" = None
+    ) -> None:
+        self._resolved, self._given, self._source = model, given, source
 
     @property
     def name(self) -> str:
@@ -69,6 +82,9 @@ class Model:
         return describe_model.text(self._resolved)
 
 
+ModelLike = Model | PathLike | _RoadRunner | _SBMLDocument
+
+
 def examples() -> dict[str, Path]:
     """The bundled models: in the package once installed, and beside it in a checkout."""
     here = Path(__file__).parent.parent
@@ -78,7 +94,7 @@ def examples() -> dict[str, Path]:
 
 @arguments.checked
 def load_model(
-    model: Model | PathLike,
+    model: ModelLike,
     *,
     set: Values = None,
     units: Units = "auto",
@@ -87,8 +103,8 @@ def load_model(
     """Read a model.
 
     Args:
-        model: An SBML, Antimony or BioNetGen .net file, Antimony text, the name of a bundled
-            example, or a `Model`.
+        model: An SBML, COMBINE, Antimony or BioNetGen .net file, a model's text, the name of a
+            bundled example, a libRoadRunner or Tellurium model, a libSBML document, or a `Model`.
         set: Other values for parameters or initial counts, as a dict or as text like "k=5".
         units: Read the model's amounts as counts or as moles, or decide from the file (auto).
         system_size: Rescale to so many molecules for each of the model's units of amount.
@@ -101,29 +117,39 @@ def load_model(
         {'k': 5.0}
     """
     values = arguments.values(set, "`set`")
-    if not isinstance(model, Model | str | os.PathLike):
-        raise AllstepsError(f"`model` needs a path, text or a Model, not {model!r}.")
     if isinstance(model, Model):
         if units != "auto" or system_size is not None:
             raise AllstepsError("Give `units` and `system_size` when the model is first loaded.")
-        if not values:
-            return model
-        earlier = model._given.get("set")
-        given = model._given | {"set": (earlier if isinstance(earlier, dict) else {}) | values}
-        return Model(model._resolved.with_values(values), given)
+        return _with_values(model, values) if values else model
 
+    from recorder.readers import load_source
+
+    source = load_source(_example(model) or model)
+    origin = str(model) if source.path and isinstance(model, str | os.PathLike) else None
+    return _read(
+        source, {"model": origin, "set": values, "units": units, "system_size": system_size}
+    )
+
+
+def _example(model: object) -> Path | None:
+    is_name = isinstance(model, str) and model.replace("-", "_").isidentifier()
+    if not is_name or Path(name := str(model)).is_file():
+        return None
+    if name not in examples():
+        raise AllstepsError(f"No such file: {name}. {unknown('example', name, examples())}")
+    return examples()[name]
+
+
+def _with_values(model: Model, values: dict[str, float]) -> Model:
+    given = model._given | {"set": model._given.get("set", {}) | values}
+    if model._source is None:  # the model of an archive
+        return Model(model._resolved.with_values(values), given)
+    # Values decide stoichiometries, directions and what is a count, so the text is read again.
+    return _read(model._source, given)
+
+
+def _read(source: "Source", given: dict[str, Any]) -> Model:
     from recorder.readers import read_model
 
-    source = model
-    if (
-        isinstance(model, str)
-        and model.replace("-", "_").isidentifier()
-        and not Path(model).is_file()
-    ):
-        if model not in examples():
-            raise AllstepsError(f"No such file: {model}. {unknown('example', model, examples())}")
-        source = examples()[model]
-    read = read_model(source, values=values, units=units, system_size=system_size)
-    is_text = isinstance(model, str) and model.strip() == read.source.strip()
-    given = {"model": None if is_text else str(model), "set": values}
-    return Model(read, given | {"units": units, "system_size": system_size})
+    options = {"values": given["set"], "units": given["units"], "system_size": given["system_size"]}
+    return Model(read_model(source, **options), given, source)

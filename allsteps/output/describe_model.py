@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from schemas.errors import counted, listing
+from schemas.expressions.comparisons import without_ties
 from schemas.expressions.infix import unparse
 from schemas.expressions.trees import Expr, json_number, number
 from schemas.model.resolved import (
@@ -27,6 +28,7 @@ _SHOWN = 300
 
 def summary(model: ResolvedModel) -> dict[str, Any]:
     """Everything, unabridged and ready for JSON."""
+    model = _as_written(model)
     return {
         "name": model.name,
         "species": [
@@ -56,12 +58,16 @@ def summary(model: ResolvedModel) -> dict[str, Any]:
 
 
 def text(model: ResolvedModel) -> str:
+    labels = {q.name: q.label for q in model.quantities if q.is_alias}
+    model = _as_written(model)
     counts = [f"{len(model.species):,} species", counted(len(model.reactions), "channel")]
     counts += [counted(len(model.events), "event")] if model.events else []
     sections = [
         f"{model.name}: {', '.join(counts)}",
         _section("Species, with initial counts", model.species, _species_row),
-        _section("Parameters", model.parameters, _parameter_row),
+        _section(
+            "Parameters", model.parameters, lambda p: _parameter_row(p, labels.get(p.name, ""))
+        ),
         _section("Channels, with propensities", model.reactions, _reaction_row),
         _section("Events", model.events, _event_row),
         _section("Named quantities", model.quantities, _quantity_row),
@@ -72,6 +78,11 @@ def text(model: ResolvedModel) -> str:
 
 def respelled(model: ResolvedModel, spell: Callable[[str], str]) -> ResolvedModel:
     return replace(model, notes=tuple(replace(note, text=spell(note.text)) for note in model.notes))
+
+
+def _as_written(model: ResolvedModel) -> ResolvedModel:
+    quantities = tuple(q for q in model.quantities if not q.is_alias)
+    return replace(model, quantities=quantities).rewritten(without_ties)
 
 
 def _notes(model: ResolvedModel) -> list[Note]:
@@ -124,8 +135,9 @@ def _species_row(species: Species) -> list[str]:
     return [species.name, str(species.initial), remarks]
 
 
-def _parameter_row(parameter: Parameter) -> list[str]:
-    return [parameter.name, unparse(number(parameter.value)), _origin(parameter.formula)]
+def _parameter_row(parameter: Parameter, label: str) -> list[str]:
+    remarks = "  ".join(filter(None, [label, _origin(parameter.formula)]))
+    return [parameter.name, unparse(number(parameter.value)), remarks]
 
 
 def _reaction_row(reaction: Reaction) -> list[str]:

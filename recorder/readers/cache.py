@@ -1,7 +1,6 @@
 """Keep resolved models in the cache: importing libSBML takes longer than a small recording."""
 
 import hashlib
-import re
 from collections.abc import Callable
 from functools import cache
 from importlib import metadata
@@ -12,15 +11,12 @@ from schemas.kernels.jit import load_code, save_code
 from schemas.model.resolved import ResolvedModel
 from schemas.model.serialization import model_from_json, model_to_json
 
-# What such a model means depends on other files too.
-_REFERS_TO_FILES = re.compile(r"\bimport\b|externalModelDefinition")
-
 
 def cached_model(
     source: Source, options: object, read: Callable[[], ResolvedModel]
 ) -> ResolvedModel:
     """What `read` gives, which may depend only on the source's text and name and on the options."""
-    if _REFERS_TO_FILES.search(source.text):
+    if source.refers_to_files:
         return read()
     key = (source.text, source.title, options, _readers())
     if stored := load_code("schemas.model.serialization", key):
@@ -34,4 +30,11 @@ def cached_model(
 def _readers() -> tuple[str, ...]:
     files = sorted(Path(__file__).parent.rglob("*.py"))
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    return digest, metadata.version("python-libsbml"), metadata.version("antimony")
+    return digest, _version("python-libsbml"), _version("antimony")
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return ""

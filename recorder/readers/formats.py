@@ -19,7 +19,7 @@ _BNGL = (
     "and give the .net file that this writes"
 )
 _XML_TAGS = re.compile(r"<!--.*?(?:-->|\Z)|<(?:[\w.-]+:)?([A-Za-z][\w.-]*)", re.DOTALL)
-_BLOCK = re.compile(r"^[ \t]*begin[ \t]+([a-z][a-z _]*?)[ \t]*(?:#.*)?$", re.MULTILINE)
+_BLOCK = re.compile(r"^[ \t]*begin[ \t]+([a-z][a-z _]*+)[ \t]*(?:#.*)?$", re.MULTILINE)
 
 
 def identify(source: Source) -> Literal["sbml", "net", "antimony"]:
@@ -35,7 +35,7 @@ def identify(source: Source) -> Literal["sbml", "net", "antimony"]:
         if root == "sbml":
             return "sbml"
         problem = _OTHER_XML.get(root, f"XML whose root is <{root}>, not SBML. {_EXPORT}")
-    elif blocks := set(_BLOCK.findall(text)):
+    elif blocks := {block.rstrip() for block in _BLOCK.findall(text)}:
         if _is_network(text, blocks):
             return "net"
         problem = _BNGL

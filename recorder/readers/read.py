@@ -1,7 +1,7 @@
 """From a file or text to a `ResolvedModel`, by whichever reader fits."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from recorder.readers import formats
@@ -16,13 +16,13 @@ from schemas.model.resolved import ResolvedModel
 
 
 def read_model(
-    source: str | os.PathLike[str],
+    source: Source | str | os.PathLike[str],
     *,
     values: Mapping[str, float] | None = None,
     units: str = "auto",
     system_size: float | None = None,
 ) -> ResolvedModel:
-    """Read a model from a path or from its text.
+    """Read a model from a path, from its text, or from what `load_source` gave.
 
     `values` sets parameters, and species as counts of molecules. `units` says whether the
     model's amounts are `counts` or `moles`. `system_size` overrides it with the number of
@@ -30,13 +30,15 @@ def read_model(
     """
     options = UnitOptions(units, system_size)
     values = dict(values or {})
-    loaded = load_source(source)
+    loaded = source if isinstance(source, Source) else load_source(source)
     kind = formats.identify(loaded)
     if kind == "net":
         model = read_net(loaded, values, options)
     else:
         model = cached_model(
-            loaded, (values, options), lambda: assemble(_draft(loaded, kind), values, options)
+            loaded,
+            (values, options),
+            lambda: assemble(_draft(loaded, kind, values), values, options),
         )
     if not model.reactions or not model.species:
         lacking = "species" if model.reactions else "reactions"
@@ -46,14 +48,14 @@ def read_model(
     return replace(model, source=loaded.text)
 
 
-def _draft(source: Source, kind: str) -> Draft:
+def _draft(source: Source, kind: str, settings: Collection[str]) -> Draft:
     # These import libSBML, which a BioNetGen network does without.
     from recorder.readers.antimony.translation import translate
     from recorder.readers.sbml.model import read_sbml
 
     if kind == "sbml":
-        return read_sbml(source)
+        return read_sbml(source, settings)
     sbml, notes = translate(source)
-    draft = read_sbml(replace(source, text=sbml, translated=True))
+    draft = read_sbml(replace(source, text=sbml, translated=True), settings)
     draft.notes[:0] = notes
     return draft

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from recorder.readers import combine, objects
 from recorder.readers.limits import MAX_BYTES
 from schemas.errors import AllstepsError
 
@@ -20,12 +21,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BINARY_KINDS = {
-    b"PK\x03\x04": "a zip or COMBINE archive. Unpack it and give the model file inside",
+    combine.SIGNATURE: "a zip file within another archive. Unpack it first",
     b"\x89HDF": "an HDF5 file, such as an archive of runs. Give the model file instead",
     b"%PDF": "a PDF document. Give an SBML, Antimony or BioNetGen .net file",
 }
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")
-_MODEL_TEXT = re.compile(r"\n|->|=>|^\s*<")
+_MODEL_TEXT = re.compile(r"\n|->|=>|^\s*<|[\u2190-\u21ff\u27f5-\u27ff].*;")
+_REFERS_TO_FILES = re.compile(r"\bimport\b|externalModelDefinition")
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,16 @@ class Source:
             return "model"
         return Path(re.sub(r"(?i)\.gz$", "", self.path.name)).stem
 
+    @property
+    def refers_to_files(self) -> bool:
+        """Whether what it means may depend on other files too."""
+        return bool(_REFERS_TO_FILES.search(self.text))
 
-def load_source(given: str | os.PathLike[str]) -> Source:
+
+def load_source(given: object) -> Source:
+    """From a path, a model's text, or another library's model."""
+    if not isinstance(given, str | os.PathLike):
+        given = objects.sbml_of(given)
     if isinstance(given, str) and _is_text(given):
         _check_size(len(given), "The model text")
         return Source(_tidy(given.encode(errors="replace").decode()))
@@ -76,6 +86,8 @@ def _read(path: Path) -> bytes:
     """At most one byte more than the limit, after unpacking."""
     try:
         with path.open("rb") as file:
+            if file.peek(4).startswith(combine.SIGNATURE):
+                return combine.sbml_in(path)
             if not file.peek(2).startswith(b"\x1f\x8b"):
                 return file.read(MAX_BYTES + 1)
             with gzip.open(file) as unpacked:

@@ -11,27 +11,59 @@ class NotSmoothError(Exception):
     """The expression jumps as the parameter changes, or has no derivative that we can write."""
 
 
+# The operand at whose zero each operation has a pole or a vertical tangent.
+_SINGULAR_IN = {"div": 1, "pow": 0, "sqrt": 0, "ln": 0, "log10": 0}
+_OVERFLOWING = ("exp", "sinh", "cosh")
+
+
+class _Slope(NamedTuple):
+    value: Expr
+    unbounded: bool = False  # whether the node or its slope may be infinite
+    singular: Expr = ZERO  # whether the direction leads off a singularity at or below the node
+
+
 def derivatives(roots: Sequence[Expr], slopes: Mapping[str, float]) -> list[Expr]:
-    """The derivatives along a direction in which each named symbol changes at the given rate."""
+    """The derivatives along a direction in which each named symbol changes at the given rate.
 
-    def visit(node: Expr, inner: list[Expr]) -> Expr:
+    The chain rule may meet zero times infinity, as 1/(1 + (K/A)^n) does at A = 0. A value that is
+    infinite there stays so as K changes, and the product is zero. Only where the direction itself
+    leads off the singularity, as for 1/(1 + 1/K) at K = 0, is the result left undefined.
+    """
+
+    def visit(node: Expr, inner: list[_Slope]) -> _Slope:
         if not node.args:
-            return number(slopes.get(node.name, 0.0))
-        if all(d is ZERO for d in inner):
-            return ZERO
-        if node.op == "if" and inner[0] is ZERO:
-            return apply("if", node.args[0], *inner[1:])
+            return _Slope(number(slopes.get(node.name, 0.0)))
+        steep = node.op in ("pow", "sqrt") or any(d.unbounded for d in inner)
+        unbounded = steep or node.op in _SINGULAR_IN or node.op in _OVERFLOWING
+        # A comparison of a value with itself tests for NaN.
+        if all(d.value is ZERO for d in inner) or (node.op == "eq" and len({*node.args}) == 1):
+            return _Slope(ZERO, unbounded)
         if node.op in ("min", "max"):
-            return apply("if", apply("eq", node, node.args[0]), *inner)
-        slope = ZERO
-        for partial, d in zip(_partials(node), inner, strict=True):
-            if d is not ZERO:
-                # The outer slope may be infinite where the inner is zero: (X/K)^0.5 at X = 0.
-                steep = node.op in ("pow", "sqrt")
-                slope += apply("if", d, partial * d, ZERO) if steep else partial * d
-        return slope
+            return _chosen(apply("eq", node, node.args[0]), *inner)
+        if node.op == "if" and inner[0].value is ZERO:
+            return _chosen(node.args[0], *inner[1:])
+        slope = singular = ZERO
+        for i, (partial, d) in enumerate(zip(_partials(node), inner, strict=True)):
+            if d.value is ZERO:
+                continue
+            term = partial * d.value
+            if steep and node.op not in ("add", "sub", "neg"):
+                plain = apply("or", apply("and", partial, d.value), d.singular)
+                term = apply("if", plain, term, ZERO)
+            slope, singular = slope + term, singular + d.singular
+            if _SINGULAR_IN.get(node.op) == i:
+                singular += apply("and", apply("eq", node.args[i], 0), d.value)
+        return _Slope(slope, unbounded, singular)
 
-    return fold(roots, visit)
+    return [slope.value for slope in fold(roots, visit)]
+
+
+def _chosen(condition: Expr, then: _Slope, otherwise: _Slope) -> _Slope:
+    return _Slope(
+        apply("if", condition, then.value, otherwise.value),
+        then.unbounded or otherwise.unbounded,
+        apply("if", condition, then.singular, otherwise.singular),
+    )
 
 
 def _partials(node: Expr) -> tuple[Expr, ...]:

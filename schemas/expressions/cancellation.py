@@ -8,7 +8,7 @@ from typing import NamedTuple
 from schemas.expressions.trees import ZERO, Expr, apply, fold, uses_time
 
 # Some tens of units in the last place.
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 
 
 class _Sum(NamedTuple):
@@ -26,7 +26,7 @@ def without_residues(law: Expr) -> Expr:
             return _Sum(value, apply("abs", value), bool(args))
         size, inexact = args[0].size + args[1].size, args[0].inexact or args[1].inexact
         if node.op == "sub" and inexact:
-            value = apply("if", apply("lt", apply("abs", value), size * _ROUNDING), ZERO, value)
+            value = apply("if", apply("lt", apply("abs", value), size * ROUNDING), ZERO, value)
         return _Sum(value, size, inexact)
 
     # A rate that varies with time passes through zero, and does not rest there.

@@ -118,6 +118,8 @@ def parse(
         if "#" in text:
             raise SyntaxError
         source = re.sub(r"!(?!=)", " not ", _WORD.sub(disguise, text))
+        if not all(c.isascii() or c.isspace() for c in source):
+            raise SyntaxError  # Python would take a sign such as a middle dot for part of a name
         for ours, pythons in _SPELLINGS:
             source = source.replace(ours, pythons)
         return build(ast.parse(" ".join(source.split()), mode="eval").body)

@@ -182,13 +182,32 @@ def fold(roots: Sequence[Expr], visit: Callable[[Expr, list[T]], T]) -> list[T]:
     return [results[root] for root in roots]
 
 
+def folder(visit: Callable[[Expr, list[T]], T]) -> Callable[[Expr], T]:
+    """`fold` for one tree after another, which visits only the nodes that it has not yet seen."""
+    results: dict[Expr, T] = {}
+
+    def result(root: Expr) -> T:
+        stack = [root]
+        while stack:
+            if waiting := [a for a in stack[-1].args if a not in results]:
+                stack.extend(waiting)
+            elif (node := stack.pop()) not in results:
+                results[node] = visit(node, [results[a] for a in node.args])
+        return results[root]
+
+    return result
+
+
+def rebuilt(node: Expr, args: list[Expr]) -> Expr:
+    """The same operation on these operands."""
+    return node if tuple(args) == node.args else apply(node.op, *args)
+
+
 def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
     """Replace nodes, all at once. Subtrees that become constant become numbers."""
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node in replacements:
-            return replacements[node]
-        return node if tuple(args) == node.args else apply(node.op, *args)
+        return replacements[node] if node in replacements else rebuilt(node, args)
 
     return fold(roots, visit)
 
@@ -196,6 +215,11 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list
 def bind(roots: Sequence[Expr], values: Mapping[str, float]) -> list[Expr]:
     """Replace the named symbols by numbers."""
     return substitute(roots, {symbol(name): number(value) for name, value in values.items()})
+
+
+def bind_used(roots: Sequence[Expr], values: Mapping[str, float]) -> list[Expr]:
+    """As `bind`, and quicker for small formulas among many values."""
+    return bind(roots, {name: values[name] for name in names_in(*roots) if name in values})
 
 
 def names_in(*roots: Expr) -> set[str]:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator, Mapping
 
-from schemas.expressions.trees import Expr, symbol
+from schemas.errors import listing
+from schemas.expressions.trees import Expr
 from schemas.model.resolved import Event, ResolvedModel
 
 # Processors differ in the last bit of 10^-5, and a formula such as 1 - exp(-0.001) magnifies that.
@@ -19,7 +20,9 @@ def model_differences(old: ResolvedModel, new: ResolvedModel) -> Iterator[str]:
         "parameters": ({p.name for p in old.parameters}, {p.name for p in new.parameters}),
     }
     if unlike := [kind for kind, (before, after) in kinds.items() if before != after]:
-        yield f"the model ({old.name} and {new.name} have different {' and '.join(unlike)})"
+        names = sorted({n for kind in unlike for n in {*kinds[kind][0]} ^ {*kinds[kind][1]}})
+        which = f": {listing(names, 4)}" if names else ""
+        yield f"the model ({old.name} and {new.name} have different {' and '.join(unlike)}{which})"
         return
     for first, second in zip(old.species, new.species, strict=True):
         if first.initial != second.initial:
@@ -42,7 +45,7 @@ def model_differences(old: ResolvedModel, new: ResolvedModel) -> Iterator[str]:
 
 def _quantities(model: ResolvedModel) -> dict[str, Expr]:
     """One that is only a parameter under its own name changes no observable."""
-    return {q.name: q.formula for q in model.quantities if q.formula is not symbol(q.name)}
+    return {q.name: q.formula for q in model.quantities if not q.is_alias}
 
 
 def _same_number(a: float, b: float) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from schemas.arrays import Array, Floats, Indices, Ints
-from schemas.expressions.trees import TIME, Expr, bind, names_in, number, symbol
+from schemas.expressions.trees import TIME, Expr, bind, bind_used, names_in, number, symbol
 from schemas.kernels.compiler import compile_program
 from schemas.kernels.machine import Program, evaluate
 from schemas.model.resolved import Reaction, ResolvedModel
@@ -165,5 +165,5 @@ def _constant(node: Expr, constants: dict[str, float]) -> float | None:
     if node.op == "symbol":
         return constants.get(node.name)
     if node.args:
-        node = bind([node], {n: constants[n] for n in names_in(node) if n in constants})[0]
+        node = bind_used([node], constants)[0]
     return node.value if node.op == "number" else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -11,21 +11,25 @@ from graphlib import CycleError, TopologicalSorter
 from schemas.errors import AllstepsError, listing, unknown
 from schemas.expressions import infix
 from schemas.expressions.cancellation import without_residues
+from schemas.expressions.comparisons import has_jumps, is_exact, value_of, with_ties
 from schemas.expressions.trees import (
     ONE,
     TIME,
     ZERO,
     Expr,
     apply,
-    bind,
+    bind_used,
     names_in,
     number,
     symbol,
     uses_time,
 )
+from schemas.model.names import names_for_labels, unknown_name
 
 # Kernels hold counts as doubles, which are exact up to here.
 MAX_COUNT = 2**53 - 1
+# An amount within this share of a whole number is that number.
+FLOAT_NOISE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -51,13 +55,18 @@ class Parameter:
 class Quantity:
     """A named expression for observables, such as an assignment rule or a BioNetGen group.
 
-    `reported` puts it among the default observables.
+    `reported` puts it among the default observables. One that `is_alias` only gives a parameter
+    its label, or that place.
     """
 
     name: str
     formula: Expr
     reported: bool = False
     label: str = ""
+
+    @property
+    def is_alias(self) -> bool:
+        return self.formula is symbol(self.name)
 
 
 @dataclass(frozen=True)
@@ -120,6 +129,15 @@ class Event:
     def expressions(self) -> list[Expr]:
         optional = [e for e in (self.delay, self.priority) if e is not None]
         return [self.trigger, *self.assignments.values(), *optional]
+
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> Event:
+        return replace(
+            self,
+            trigger=rewrite(self.trigger),
+            assignments={name: rewrite(value) for name, value in self.assignments.items()},
+            delay=self.delay and rewrite(self.delay),
+            priority=self.priority and rewrite(self.priority),
+        )
 
 
 @dataclass(frozen=True)
@@ -184,8 +202,54 @@ class ResolvedModel:
             return ()
         return tuple(r.name for r in self.reactions if uses_time(r.law))
 
+    @property
+    def expressions(self) -> list[Expr]:
+        """Every formula but those of initial values."""
+        return [
+            *(r.law for r in self.reactions),
+            *(expr for event in self.events for expr in event.expressions),
+            *(q.formula for q in self.quantities),
+        ]
+
+    def rewritten(self, rewrite: Callable[[list[Expr]], list[Expr]]) -> ResolvedModel:
+        """The model with other `expressions`."""
+        new = dict(zip(self.expressions, rewrite(self.expressions), strict=True))
+        return replace(
+            self,
+            reactions=tuple(replace(r, law=new[r.law]) for r in self.reactions),
+            events=tuple(event.rewritten(new.__getitem__) for event in self.events),
+            quantities=tuple(replace(q, formula=new[q.formula]) for q in self.quantities),
+        )
+
+    @cached_property
+    def _exact_variables(self) -> set[str]:
+        """The parameters that events change without rounding, as they do a counter."""
+        exact = {*self.species_names, *(p.name for p in self.variables)}
+        values = [(p.name, number(p.value)) for p in self.variables]
+        for event in self.events:
+            assigned = bind_used(list(event.assignments.values()), self.constants)
+            values += zip(event.assignments, assigned, strict=True)
+        held = exact.difference(self.species_names)
+        while lost := {n for n, value in values if n in held and not is_exact(value, exact)}:
+            exact, held = exact - lost, held - lost
+        return held
+
+    def _with_ties(self, formulas: list[Expr]) -> list[Expr]:
+        return with_ties(formulas, self.constants, set(self.species_names), self._exact_variables)
+
     def parse(self, text: str) -> Expr:
-        """An observable, from the text that a user typed."""
+        """An observable, from the text that a user typed. Labels serve where names do not."""
+        try:
+            parsed = self._parse(text)
+        except AllstepsError:
+            items: list[Species | Quantity] = [*self.species, *self.quantities]
+            named = names_for_labels(text, {i.name: i.label for i in items}, self.initial_values)
+            if named == text:
+                raise
+            parsed = self._parse(named)
+        return self._with_ties([parsed])[0]
+
+    def _parse(self, text: str) -> Expr:
         quantities = {q.name: q.formula for q in self.quantities}
 
         def name(word: str) -> Expr:
@@ -197,35 +261,38 @@ class ResolvedModel:
                 return TIME
             if word == "pi":
                 return number(math.pi)
-            raise unknown("species or parameter", word, [*self.initial_values, *quantities])
+            raise unknown_name("species or parameter", word, [*self.initial_values, *quantities])
 
         def call(function: str, arguments: list[str]) -> Expr | None:
             return self._rate(", ".join(arguments)) if function == "rate" else None
 
         return infix.parse(text, name, call)
 
+    @cached_property
+    def _channels(self) -> dict[str, Reaction]:
+        return dict(zip(self.reaction_names, self.reactions, strict=True))
+
     def _rate(self, name: str) -> Expr:
-        """Of a channel; or the net rate, of a reaction that was split into two."""
-        if name in self.reaction_names:
-            return self.reactions[self.reaction_names.index(name)].guarded_law
-        if f"{name}.forward" in self.reaction_names:
-            return self._rate(f"{name}.forward") - self._rate(f"{name}.reverse")
-        raise unknown("reaction", name, self.reaction_names)
+        """Of a channel; or the net rate, of a reaction that has a reverse channel."""
+        forward = self._channels.get(name) or self._channels.get(f"{name}.forward")
+        if forward is None:
+            raise unknown("reaction", name, self.reaction_names)
+        reverse = self._channels.get(f"{name}.reverse")
+        return forward.guarded_law - (reverse.guarded_law if reverse else ZERO)
 
     def with_values(self, changes: Mapping[str, float]) -> ResolvedModel:
         """The model with parameters or initial counts set, and every formula worked out anew."""
         for name, value in changes.items():
-            if any(q.name == name for q in self.quantities):
-                raise AllstepsError(f"'{name}' is defined by a rule. Set what the rule uses.")
             if name not in self.initial_values:
+                if any(q.name == name for q in self.quantities):
+                    raise AllstepsError(f"'{name}' is defined by a rule. Set what the rule uses.")
                 raise unknown("parameter or species", name, self.initial_values)
             if not math.isfinite(value):
                 raise AllstepsError(f"'{name}' must be set to a finite number, not {value}.")
         formulas = {n: f for n, f in self.formulas.items() if n not in changes}
         values = self.initial_values | {name: float(value) for name, value in changes.items()}
         for name in evaluation_order(formulas):
-            used = {n: values[n] for n in names_in(formulas[name])}
-            values[name] = bind([formulas[name]], used)[0].value
+            values[name] = value_of(formulas[name], values)
         for name in self.structural:
             if values[name] != self.initial_values[name]:
                 raise AllstepsError(
@@ -237,7 +304,7 @@ class ResolvedModel:
             for name in self.species_names
             if not is_float_noise(values[name], count := whole_count(name, values[name]))
         )
-        return replace(
+        model = replace(
             self,
             species=tuple(
                 Species(s.name, whole_count(s.name, values[s.name]), formulas.get(s.name), s.label)
@@ -248,6 +315,7 @@ class ResolvedModel:
             ),
             notes=tuple(dict.fromkeys(self.notes + rounded)),
         )
+        return model.rewritten(model._with_ties) if has_jumps(model.expressions) else model
 
     @cached_property
     def formulas(self) -> dict[str, Expr]:
@@ -277,4 +345,4 @@ def whole_count(name: str, amount: float) -> int:
 
 
 def is_float_noise(amount: float, count: int) -> bool:
-    return math.isclose(amount, count, rel_tol=1e-9, abs_tol=0 if count else 1e-300)
+    return math.isclose(amount, count, rel_tol=FLOAT_NOISE, abs_tol=0 if count else 1e-300)

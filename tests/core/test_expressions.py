@@ -89,6 +89,37 @@ def test_derivatives_match_differences_or_are_refused(op):
         assert value(slope, 0.4, 0.9) == pytest.approx(difference, rel=1e-6, abs=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("text", "x", "y"),
+    [
+        ("1/(1 + (x/y)^2)", 1.5, 0),
+        ("1/(1 + (2/y)^x)", 1.5, 0),
+        ("x/(1 + x/y)", 1.5, 0),
+        ("x + 1/(1 + 3*x*y^-2)", 1.5, 0),
+        ("x*exp(-x/y) + x", 1.5, 0),
+        ("exp(x*ln(y)) + tanh(x/y) + atan(x/y)", 1.5, 0),
+        ("min(x, x/y)", 1.5, 0),
+        ("x/(1 + 1/(y/x))", 1.5, 0),
+        ("x + 1/(1 + exp(x*y))", 1, 709),
+        ("x + 1/(1 + exp(x*y))", 1, 2000),
+        ("(y/x)^0.5", 1.5, 0),
+        ("(x/y)^2", 0, 2),
+    ],
+)
+def test_an_infinite_intermediate_value_leaves_a_finite_derivative(text, x, y):
+    tree = parse(text, symbol)
+    (slope,) = derivatives([tree], {"x": 1})
+    difference = (value(tree, x + 1e-6, y) - value(tree, x - 1e-6, y)) / 2e-6
+    assert value(slope, x, y) == pytest.approx(difference, abs=1e-8)
+    assert compiled(slope, [x], [y])[0] == pytest.approx(difference, abs=1e-8)
+
+
+@pytest.mark.parametrize("text", ["1/(1 + y/x)", "sqrt(x)^2", "exp(ln(x))"])
+def test_a_slope_that_the_chain_rule_cannot_find_is_not_taken_for_zero(text):
+    (slope,) = derivatives([parse(text, symbol)], {"x": 1})
+    assert np.isnan(value(slope, 0, 1))
+
+
 def test_linear_forms():
     linear, curved = (parse(text, symbol) for text in ("2*(x - y/4) + 1 - x", "x*y"))
     forms = linear_forms([linear, curved])
@@ -106,7 +137,18 @@ def test_precedence(text, expected):
 
 @pytest.mark.parametrize(
     "text",
-    ["", "x +", "x y", "x[0]", "'x'", "x = 1", "x # y", "open(x)", "(" * 999 + "x" + ")" * 999],
+    [
+        "",
+        "x +",
+        "x y",
+        "x[0]",
+        "'x'",
+        "x = 1",
+        "x # y",
+        "open(x)",
+        "x\xb7y",
+        "(" * 999 + "x" + ")" * 999,
+    ],
 )
 def test_bad_text_is_refused(text):
     with pytest.raises(AllstepsError):

@@ -1,5 +1,7 @@
 """Ways to write small models and to look into what was read."""
 
+from collections import Counter
+
 import libsbml
 
 from recorder.readers import read_model
@@ -29,6 +31,19 @@ def counts(model):
 def mathml(formula):
     text = libsbml.writeMathMLToString(libsbml.parseL3Formula(formula))
     return text[text.index("<math") :]
+
+
+def algebraic(formula):
+    return f"<listOfRules><algebraicRule>{mathml(formula)}</algebraicRule></listOfRules>"
+
+
+def net_rates(model, **state):
+    """Forward minus reverse, by reaction."""
+    rates = Counter()
+    for name, rate in laws(model, **state).items():
+        reaction, _, direction = name.partition(".")
+        rates[reaction] += -rate if direction == "reverse" else rate
+    return rates
 
 
 def sbml(law="k*X", *, level=3, root="", model="", head="", species="", body="", **reaction):

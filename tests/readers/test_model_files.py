@@ -45,7 +45,7 @@ def test_how_a_file_is_saved_makes_no_difference(tmp_path, kind, saving):
         (b'<?xml version="1.0"?>\n<!-- <sbml> -->\n<COPASI></COPASI>', r"COPASI file \(\.cps"),
         (b"begin model\nbegin reaction rules\nA() -> 0 k\nend reaction rules", r"\.bngl"),
         (b"begin reactions\nA() -> 0 k\nend reactions", r"\.bngl"),
-        (b"PK\x03\x04", "zip"),
+        (b"PK\x03\x04", "zip.*cannot be unpacked"),
         (b"\x89HDF\r\n", "HDF5"),
         (b"\x7fELF\x02\x00\x00\xff", "binary"),
         (gzip.compress(b"J: => X; 1", mtime=0)[:-9], "damaged gzip"),

@@ -1,5 +1,5 @@
 import pytest
-from reading import mathml, sbml
+from reading import algebraic, mathml, sbml
 
 from recorder.readers import read_model
 from recorder.readers.antimony import translation
@@ -30,10 +30,12 @@ def raw(content):
 
 DOUBLING = {"f0": "x*x + x"} | {f"f{i}": f"f{i - 1}(f{i - 1}(x))" for i in range(1, 40)}
 CHAIN = {"f0": "x"} | {f"f{i}": f"f{i - 1}(x)" for i in range(1, 400)}
-CONSTRAINT = f"<listOfConstraints><constraint>{mathml('X < 9')}</constraint></listOfConstraints>"
 REFUSALS = {
     "rate rule changes 'y'": BIRTH + "y' = 1; y = 0",
-    "algebraic rule 'y - X'": BIRTH + "0 = y - X",
+    "is not linear in 'y'": BIRTH + "0 = y*y - X",
+    "has the unknowns y, z": BIRTH + "0 = y + z - X",
+    "'X - 3' has no unknown": sbml(body=algebraic("X - 3")),
+    "full stop": sbml().replace('id="J"', 'id="J.reverse"'),
     "'K' has no kinetic law": BIRTH + "K: X => ;",
     "'K' has a fractional stoichiometry for 'X'": BIRTH + "K: 0.5 X => ; 1",
     "'K' has a variable stoichiometry": BIRTH + "K: n X => ; 1; n = 1; at time > 1: n = 2",
@@ -43,7 +45,6 @@ REFUSALS = {
     "'k' works out as NaN": BIRTH + "k = z/z; z = 0",
     "'J' uses rateOf": sbml("rateOf(k)"),
     "'J' is marked fast": sbml(level=2).replace("reversible=", 'fast="true" reversible='),
-    "constraint 'X < 9'": sbml(body=CONSTRAINT),
     "'J' cannot be read. Unknown name 'kk'": sbml("kk"),
     "'J' calls the function 'f'": sbml("f(k)"),
     "'f' calls itself": sbml("f(k)", head=functions({"f": "f(x)"})),

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reading import laws, value, warnings_of
+from reading import laws, net_rates, value, warnings_of
 
 from recorder.readers import read_model
 
@@ -66,9 +66,8 @@ def test_net_laws_are_split(text, forward, reverse):
         "J: 3 X -> 2 X; k*X*(X - 1)*(X - 2)",
         "J: 3 X -> 2 X; k*X^3 - 3*k*X^2 + 2*k*X",
         "J: X -> B; k*X*(N - X)",
-        "J: A -> B; k*A*N - k*A*B",
+        "J: A -> B; k*A*(N - B)",
         "J: A -> B; (kf - kr)*A",
-        "J: A -> B; k*A/(N - B)",
     ],
 )
 def test_other_differences_stay_whole(text):
@@ -81,23 +80,66 @@ def test_other_differences_stay_whole(text):
     [
         "J: X -> 2 X; k*X*(N - X)",
         "J: X -> 2 X; k*(1 - X/K)*X",
-        "J: X -> 2 X; k*X - k*X*X/K",
         "J: A + X -> 2 X; k*X*(N - X)",
         "J: -> X; k*(N - X)",
         "J: -> X; k*(100 - 2*X)*(100 - 2*X - 1)/2",
         "J: X -> ; k*(X - 1)",
-        "J: A -> B; kf*A - kr*C",
-        "J: A -> B; kf*A - kr*A*B",
-        "J: A -> B; kf*A - k*A*B - kr*B",
-        "J: A -> B; kf*A*(1 - exp(ln(B/A) - ln(K)))",
-        "J: A -> 2 B; kf*A - kr*B^2 + kr*B/K",
-        "J: A + C -> B + C; k*C*(A - K)",
     ],
 )
 def test_ambiguous_differences_stay_whole_with_a_warning_that_an_arrow_silences(text):
     model = read(text)
     assert model.reaction_names == ("J",) and "law of J" in warnings_of(model)
     assert read(text.replace("->", "=>")).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("text", "state"),
+    [
+        ("J: X -> 2 X; k*X - k*X*X/K", {"X": 12}),
+        ("J: X -> 2 X; k*X*(1 - X/6.5)", {"X": 7}),
+        ("J: -> X; k*(N - X); L: => X; 1", {"X": 30}),
+        ("J: -> X; k*(N - X); at time > 1: X = 50", {"X": 50}),
+        ("J: -> 3 X; k*(N - X)", {"X": 22}),
+        ("J: A -> B; k*A*N - k*A*B", {"B": 30}),
+        ("J: A -> B; k*A/(N - B)", {"B": 30}),
+        ("J: A -> B; kf*A - kr*C", {"A": 0}),
+        ("J: A => B; kf*A - kr*C; L: => C; 1", {"C": 99}),
+        ("J: A -> B; kf*A - kr*A*B", {"B": 30}),
+        ("J: A -> B; kf*A - k*A*B - kr*B", {}),
+        ("J: A -> B; kf*A*(1 - exp(ln(B/A) - ln(K)))", {"B": 99}),
+        ("J: A -> 2 B; kf*A - kr*B^2 + kr*B/K", {"B": 30}),
+        ("J: A + C -> B + C; k*C*(A - K)", {}),
+        ("J: A -> B; k*A*sin(time)", {"time": 4}),
+        ("J: A -> B; k*A; at time > 1: k = k - 1", {"k": -0.5}),
+        ("J: A -> B; (kr - kf)*A", {}),
+        ("J: A -> B; (kf*A - kr*B)/(1 - K)", {}),
+    ],
+)
+def test_a_law_that_cannot_be_split_runs_backwards_while_it_is_negative(text, state):
+    model = read(text)
+    whole = laws(read(f"{text}\nwhole: => Z; J; Z = 0"), **state)["whole"]
+    rates = laws(model, **state)
+    assert whole < 0 and (rates["J"], rates["J.reverse"]) == (0, pytest.approx(-whole))
+    forward, reverse = model.reactions[0], model.reactions[-1]
+    assert reverse.change == {name: -count for name, count in forward.change.items()}
+    assert value(model, model.parse("rate(J)"), **state) == pytest.approx(whole)
+    assert "least possible" in warnings_of(model)
+
+
+def test_a_law_that_is_undefined_without_its_reactants_does_not_spoil_the_way_back():
+    model = read("J: A -> B; kf*A*(1 - exp(ln(B/A) - ln(K)))")
+    assert [value(model, r.propensity, A=0) for r in model.reactions] == [0, 0]
+
+
+def test_a_part_of_a_split_that_turns_negative_goes_to_the_other_channel():
+    model = read("J: A -> B; kf*A*(N - B) - kr*B; L: => B; 1")
+    assert laws(model) == pytest.approx({"J.forward": 210, "J.reverse": 1.5, "L": 1})
+    assert laws(model, B=30) == pytest.approx({"J.forward": 0, "J.reverse": 149, "L": 1})
+
+
+def test_a_negative_law_that_lacking_reactants_would_hide_gets_a_warning():
+    assert "J may be negative" in warnings_of(read("J: A => B; k*(A - 2.5)"))
+    assert warnings_of(read("J: A => B; k*A*(A - 1)")) == ""
 
 
 def test_only_an_unmistakable_net_law_overrides_the_irreversible_flag():
@@ -141,7 +183,9 @@ TERMS = st.recursive(
 
 
 @given(TERMS, st.sampled_from(["A -> B", "2 A -> A + B", "-> B", "A ->"]))
-def test_splitting_keeps_the_net_rate(law, equation):
-    rates = laws(read(f"J: {equation}; {law}\nwhole: => Z; {law}; Z = 0"))
-    net = rates.get("J", 0) + rates.get("J.forward", 0) - rates.get("J.reverse", 0)
-    assert net == pytest.approx(rates["whole"], abs=1e-9)
+def test_reversible_channels_are_never_negative_and_keep_the_net_rate(law, equation):
+    model = read(f"J: {equation}; {law}\nwhole: => Z; {law}; Z = 0\n=> A + B; 1\nA + B => ; A*B")
+    for state in ({}, {"A": 0, "B": 40}, {"A": 300, "B": 1}):
+        rates = net_rates(model, **state)
+        assert rates["J"] == pytest.approx(rates["whole"], rel=1e-9, abs=1e-9)
+        assert min(rate for name, rate in laws(model, **state).items() if name[0] == "J") >= 0

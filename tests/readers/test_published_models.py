@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from reading import counts, laws, value
+from reading import counts, laws, net_rates, value
 
 from allsteps.output import describe_model
 from recorder.readers import read_model
@@ -20,12 +20,11 @@ def test_every_fit_model_loads_and_is_closed(corpus):
     assert len(paths) > 100
     for path in paths:
         model = read_model(path)
-        names = [item.name for item in (*model.species, *model.parameters, *model.quantities)]
+        quantities = [q for q in model.quantities if not q.is_alias]
+        names = [item.name for item in (*model.species, *model.parameters, *quantities)]
         assert len(set(names)) == len(names), path
         assert len(set(model.reaction_names)) == len(model.reactions), path
-        formulas = [r.law for r in model.reactions] + [q.formula for q in model.quantities]
-        formulas += [expr for event in model.events for expr in event.expressions]
-        assert names_in(*formulas) <= set(model.initial_values), path
+        assert names_in(*model.expressions) <= set(model.initial_values), path
         if len(model.reactions) < 1000:
             assert all(0 <= value(model, r.propensity) < np.inf for r in model.reactions), path
             assert json.dumps(describe_model.summary(model), allow_nan=False)
@@ -38,7 +37,7 @@ def test_every_fit_model_loads_and_is_closed(corpus):
         ("0010", "'MKK' comes to 1.7e.17 molecules.*`system_size="),
         ("0024", "'TL' uses delay"),
         ("0039", "'v1' has a fractional stoichiometry"),
-        ("0040", "'BrO3' comes to 3.6e.22 molecules"),
+        ("0040", "'Ce' comes to 3e.22 molecules"),
         ("0588", "'R1'.* marked fast"),
     ],
 )
@@ -77,12 +76,11 @@ def compare_with_roadrunner(runner, model, scale):
         state = {name: int(random.integers(1, 200)) for name in sorted(floating)}
         for name, count in state.items():
             runner[name] = count / scale
-        ours = laws(model, **state)
+        ours = net_rates(model, **state)
         for name, rate in zip(
             runner.model.getReactionIds(), runner.getReactionRates(), strict=True
         ):
-            net = ours[name] if name in ours else ours[f"{name}.forward"] - ours[f"{name}.reverse"]
-            assert net == pytest.approx(rate * scale, rel=1e-9), (model.name, name)
+            assert ours[name] == pytest.approx(rate * scale, rel=1e-9), (model.name, name)
 
 
 def test_rates_agree_with_roadrunner(corpus):

@@ -1,7 +1,7 @@
 import math
 
 import pytest
-from reading import counts, laws, mathml, read_sbml, sbml, value, warnings_of
+from reading import algebraic, counts, laws, mathml, read_sbml, sbml, value, warnings_of
 
 from recorder.readers import read_model
 from schemas.errors import AllstepsError
@@ -120,7 +120,7 @@ def test_the_id_of_a_reaction_is_its_net_rate():
         ("piecewise(1, lt(1, k, X, 5), 0)", 0),
         ("sec(k) + csch(k) + cot(k)", 1 / math.cos(3) + 1 / math.sinh(3) + 1 / math.tan(3)),
         ("arcsec(k) + arccoth(k)", math.acos(1 / 3) + math.atanh(1 / 3)),
-        ("avogadro/pi", 6.02214179e23 / math.pi),
+        ("avogadro/pi", 6.02214076e23 / math.pi),
         ("3e-3*k", 0.009),
     ],
 )
@@ -210,3 +210,60 @@ def test_an_unknown_attribute_is_said():
 def test_what_is_valid_but_seldom_meant_gets_a_warning(text, warning):
     said = warnings_of(read_model(f"=> X; v\nX = 2\n{text}"))
     assert warning in said and bool(said) == bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("rules", "free"),
+    [
+        ("0 = E + C - T", 7),
+        ("0 = -T + C + E", 7),
+        ("0 = (T - E)/2 - C", 4),
+        ("0 = E*(1 + C) - T", 2.5),
+        ("0 = E + C*E - T; E = 99", 2.5),
+        ("0 = E + C - U; U = E + C; E = 4", 4),
+        ("sum := E + C; 0 = sum - T", 7),
+    ],
+)
+def test_a_linear_algebraic_rule_defines_its_unknown(rules, free):
+    model = read_model(f"species E; J: => C; E; C = 3; T = 10\n{rules}")
+    assert (model.species_names, laws(model)) == (("C",), {"J": free})
+
+
+def test_an_algebraic_rule_sees_concentrations():
+    species = 'initialAmount="6" hasOnlySubstanceUnits="false"'
+    assert laws(read_sbml("k", species=species, body=algebraic("k + X - 10"))) == {"J": 7}
+
+
+@pytest.mark.parametrize(
+    "drawing",
+    [
+        '<l:listOfLayouts><l:layout l:id="X" l:width="a>b"/><l:é/>\n</l:listOfLayouts >',
+        '<l:listOfLayouts l:odd=">"/><l:listOfLayouts></l:listOfLayouts>',
+        "<l:listOfLayouts><l:layout><l:dimensions l:width='wide'/><cn>?</cn></l:layout>"
+        "</l:listOfLayouts>",
+    ],
+)
+def test_a_fault_in_a_drawing_is_passed_over(drawing):
+    root = 'xmlns:l="http://www.sbml.org/sbml/level3/version1/layout/version1" l:required="true"'
+    model = read_sbml(root=root, head=f"<!-- é -->{drawing}")
+    assert (laws(model), warnings_of(model)) == ({"J": 18}, "")
+
+
+LABELLED = """J: a => b; k*a; c => d; c; a = 5; b = 2; c = 1; d = 9; k = 3; r := a + b
+a is "NF-κB"; b is "free protein"; c is "twin"; d is "twin"; k is "kcat"; r is "a"
+"""
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [("NF-κB", 5), ("free protein", 2), ("kcat*NF-κB - 'free protein'", 13), ("a", 5), ('"a"', 7)],
+)
+def test_a_unique_name_serves_in_observables(text, expected):
+    model = read_model(LABELLED)
+    assert value(model, model.parse(text)) == expected
+
+
+@pytest.mark.parametrize(("text", "message"), [("twin", "name of c, d"), ("t", "write 'time'")])
+def test_other_names_do_not(text, message):
+    with pytest.raises(AllstepsError, match=message):
+        read_model(LABELLED).parse(text)

@@ -10,6 +10,8 @@ from collections import Counter
 from pathlib import Path
 
 from recorder.readers import limits
+from recorder.readers.antimony.examples import stored_translation
+from recorder.readers.antimony.mistakes import check_letters, syntax_error
 from recorder.readers.source import Source
 from schemas.errors import AllstepsError, listing
 from schemas.model.resolved import Note
@@ -31,17 +33,19 @@ def translate(source: Source) -> tuple[str, list[Note]]:
     text = source.text.translate(_WORD_PROCESSOR) + "\n"
     code = _PROSE.sub(lambda prose: "\n" * prose[0].count("\n"), text)
     _check_limits(code, source.title)
-    _check_letters(code, source.title)
+    check_letters(code, source.title)
+    try:
+        from recorder.readers.antimony.worker import to_sbml
+    except (ImportError, OSError) as error:
+        return _without_library(source, error), []
     folder = str(source.path.resolve().parent) if source.path else ""
     if _is_plain(code):
-        from recorder.readers.antimony.worker import to_sbml
-
         with _library:
             answer = to_sbml(text, folder)
     else:
         answer = _in_child_process(text, folder, source.title)
     if "error" in answer:
-        raise _syntax_error(answer["error"], source)
+        raise syntax_error(answer["error"], source, code)
     notes = _redefinitions(code)
     if answer["warnings"]:
         notes.append(Note(f"Antimony warns: {' '.join(answer['warnings'].split())}", True))
@@ -50,6 +54,16 @@ def translate(source: Source) -> tuple[str, list[Note]]:
         main = answer["main"].replace("__main", "the top level")
         notes.append(Note(f"Only {main} is simulated, and not {unused}.", True))
     return answer["sbml"], notes
+
+
+def _without_library(source: Source, error: Exception) -> str:
+    if sbml := stored_translation(source.text):
+        return sbml
+    raise AllstepsError(
+        f"{source.title} is taken for Antimony, which needs the Python package 'antimony' "
+        f"({error}). Install it with 'pip install antimony'. Where there is no build of it, as for "
+        "Linux on ARM, convert the model to SBML on another machine and give that file."
+    )
 
 
 def _check_limits(code: str, title: str) -> None:
@@ -71,15 +85,6 @@ def _check_limits(code: str, title: str) -> None:
             raise limits.too_deep(f"{title}, line {line},")
         if operators > limits.MAX_OPERANDS:
             raise limits.too_long(f"{title}, line {line},")
-
-
-def _check_letters(code: str, title: str) -> None:
-    if foreign := re.search(r"[^\x00-\x7f]", code):
-        line = code.count("\n", 0, foreign.start()) + 1
-        raise AllstepsError(
-            f"{title}, line {line}, has the character '{foreign[0]}', which Antimony allows only "
-            "in comments and within straight quotes. Use ASCII there."
-        )
 
 
 def _redefinitions(code: str) -> list[Note]:
@@ -126,29 +131,3 @@ def _in_child_process(text: str, folder: str, title: str) -> dict[str, str]:
         f"{title} cannot be read: libAntimony {problem}. Look for imports, submodels or "
         "functions that are circular or nested too deeply, or give the model as SBML."
     )
-
-
-def _syntax_error(message: str, source: Source) -> AllstepsError:
-    message = " ".join(message.split()).rstrip(".")
-    if "from libSBML:" in message:  # found after parsing, so the line is merely the last one
-        message = re.sub(r"Reference: L\d.*?Section [\d.]+", "", message.split("from libSBML:")[1])
-        message = message.strip()[:800]
-    located = re.match(r"Error in model string, line (\d+): (.*)", message)
-    if not located:
-        return AllstepsError(f"{source.title} is not valid Antimony: {message}.")
-    lines = source.text.rstrip("\n").split("\n")
-    number = min(max(int(located[1]), 1), len(lines))
-    return AllstepsError(
-        f"{source.title}, line {number}, is not valid Antimony: {located[2][:400]}. "
-        f"Correct the line: {lines[number - 1].strip()[:120]}" + _hint(located[2])
-    )
-
-
-def _hint(problem: str) -> str:
-    if "end of file" in problem.partition("expecting")[0]:
-        return " (Or add the 'end' that closes a model or a function.)"
-    if word := re.search(r"""unexpected "?'([A-Za-z]+)'""", problem):
-        return f" ('{word[1]}' is a reserved word, so it cannot be a name.)"
-    if re.search(r"unexpected (->|=>|'?\\n)", problem):
-        return " (A reaction reads 'A + B => C; k*A*B', and a side may be left blank.)"
-    return ""

@@ -4,9 +4,10 @@ import math
 import re
 from collections.abc import Callable, Collection
 
-from schemas.errors import AllstepsError, unknown
+from schemas.errors import AllstepsError
 from schemas.expressions import infix
 from schemas.expressions.trees import TIME, Expr, apply, number, symbol, total
+from schemas.model.names import unknown_name
 
 _CONSTANTS = {"_pi": number(math.pi), "_e": number(math.e), "time": TIME}
 _UNSUPPORTED = re.compile(r"\b(tfun|TFUN|mratio)\s*\(")
@@ -34,7 +35,7 @@ def parse_formula(text: str, names: Collection[str]) -> Expr:
             return symbol(name)
         if name in _CONSTANTS:
             return _CONSTANTS[name]
-        raise unknown("name", name, names)
+        raise unknown_name("name", name, names)
 
     def call(function: str, arguments: list[str]) -> Expr | None:
         return None if arguments else lookup(function)

@@ -4,10 +4,12 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 
+from recorder.readers import limits
 from recorder.readers.bionetgen.blocks import Blocks
 from recorder.readers.bionetgen.formulas import parse_formula
 from recorder.readers.bionetgen.rates import NAMED_LAWS, Reactants, elementary
 from recorder.readers.resolve.definitions import evaluate, resolve
+from recorder.readers.resolve.fixed_species import are_counts, changed_by
 from recorder.readers.resolve.initial_state import start
 from recorder.readers.resolve.units import Unit, UnitOptions, check_counts, choose_scale
 from recorder.readers.source import Source
@@ -33,18 +35,22 @@ def read_net(source: Source, values: Mapping[str, float], options: UnitOptions) 
     network = _Declarations(Blocks(source))
     amounts = evaluate(network.initial)
     unit = Unit("undeclared")
-    scale = choose_scale(options, [unit], [amounts[name] for name in network.labels], [])
+    amounts = {name: amounts[name] for name in network.labels}
+    scale = choose_scale(options, [unit], amounts, [], amounts.keys() - network.fixed)
     size = scale.molecules(unit)
     formulas = {n: f * size if n in network.labels else f for n, f in network.initial.items()}
     known = evaluate(formulas | {n: number(v) for n, v in values.items() if n in formulas})
-    counts = {name: known[name] for name in network.labels if name not in values}
-    check_counts(options, counts, dict.fromkeys(known, size))
-    kinetics = _Kinetics(network, size)
+    kinetics = _Kinetics(network, size, set())
+    reactions = tuple(kinetics.reactions())
+    changing = changed_by(reactions)
+    if real := [n for n in network.labels if n not in changing and not are_counts(known[n])]:
+        reactions = tuple(_Kinetics(network, size, set(real)).reactions())
+    counts = {n: known[n] for n in network.labels if n in changing and n not in values}
+    notes = (*scale.notes, *check_counts(options, counts, dict.fromkeys(known, size), {}))
     quantities = [Quantity(name, group, reported=True) for name, group in network.groups.items()]
     quantities += [Quantity(name, kinetics.meanings[symbol(name)]) for name in network.functions]
-    reactions = tuple(kinetics.reactions())
-    model = ResolvedModel(source.name, (), (), reactions, (), tuple(quantities), scale.notes)
-    return start(model, network.labels, formulas, values)
+    model = ResolvedModel(source.name, (), (), reactions, (), tuple(quantities), notes)
+    return start(model, list(network.labels), real, network.labels, formulas, values)
 
 
 class _Declarations:
@@ -115,9 +121,9 @@ class _Declarations:
         with self.blocks.reading(line):
             for member in filter(None, "".join(members.split()).split(",")):
                 weight, _, index = member.rpartition("*")
-                if weight and not re.fullmatch(r"\d+\.?\d*", weight):
+                if weight and not re.fullmatch(r"\d+(?:\.\d*)?", weight):
                     raise AllstepsError(
-                        f"Cannot read '{member}'. Write a weight as in '2*{index}'."
+                        f"Cannot read '{member[:80]}'. Write a weight as in '2*{index[:20]}'."
                     )
                 terms.append(number(float(weight or 1)) * symbol(self.species_at(index)))
         return total(terms)
@@ -127,11 +133,14 @@ class _Kinetics:
     """The reactions, with `size` molecules in each unit of the file's amounts.
 
     A large network repeats few rates and few lists of species, so each is read once.
+    The `real` species are no counts, so a reaction takes no molecule from them.
     """
 
-    def __init__(self, network: _Declarations, size: float) -> None:
+    def __init__(self, network: _Declarations, size: float, real: set[str]) -> None:
         self.network = network
         self.size = size
+        self.real = real
+        self.fixed = network.fixed | real
         groups = {name: group / size for name, group in network.groups.items()}
         self.meanings = resolve(groups | network.functions)
         self.rate = cache(self._rate)
@@ -162,15 +171,18 @@ class _Kinetics:
         return substitute([parse_formula(text, self.network.names)], self.meanings)[0]
 
     def _names(self, indices: str) -> list[str]:
+        if indices.count(",") >= limits.MAX_OPERANDS:
+            raise limits.too_long("The reaction")
         return [self.network.species_at(index) for index in indices.split(",") if index != "0"]
 
     def _side(self, indices: str) -> dict[str, int]:
         names = self._names(indices)
-        return {name: names.count(name) for name in names if name not in self.network.fixed}
+        return {name: names.count(name) for name in names if name not in self.fixed}
 
     def _reactants(self, indices: str) -> Reactants:
         names = self._names(indices)
         return [self.amounts(name, names[:i].count(name)) for i, name in enumerate(names)]
 
     def _amounts(self, name: str, taken: int) -> tuple[Expr, Expr]:
+        taken = 0 if name in self.real else taken
         return symbol(name) / self.size, (symbol(name) - taken) / self.size

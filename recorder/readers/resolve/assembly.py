@@ -3,12 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
+from recorder.readers.resolve import fixed_species
 from recorder.readers.resolve.definitions import evaluate
+from recorder.readers.resolve.directions import settle_directions
 from recorder.readers.resolve.draft import Draft
 from recorder.readers.resolve.initial_state import start
 from recorder.readers.resolve.stoichiometry import Stoichiometry
-from recorder.readers.resolve.units import Scale, UnitOptions, check_counts, choose_scale
+from recorder.readers.resolve.trials import Trials
+from recorder.readers.resolve.units import UnitOptions, check_counts, choose_scale
 from recorder.readers.resolve.unset import fill_unset
 from recorder.readers.resolve.warnings import warnings_for
 from schemas.errors import listing
@@ -18,60 +22,75 @@ from schemas.model.resolved import Event, Note, Reaction, ResolvedModel
 
 def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) -> ResolvedModel:
     draft, initial = fill_unset(draft, values)
-    scale, inflows = _scale(draft, initial, options)
+    # The file's own values decide on its units, so that setting a value never changes them.
+    own = evaluate(initial)
+    amounts = {name: own[name] for name in draft.species}
+    units = list(dict.fromkeys(draft.units[name] for name in draft.species))
+    inflows = [] if any(amounts.values()) else list(_inflows(draft, own).values())
+    scale = choose_scale(options, units, amounts, inflows, draft.reacting)
     molecules = {name: scale.molecules(unit) for name, unit in draft.units.items()}
-    amounts = {symbol(name): symbol(name) / molecules[name] for name in draft.species}
-
-    def in_counts(expr: Expr, target: str = "") -> Expr:
-        return substitute([expr], amounts)[0] * molecules.get(target, 1.0)
-
-    def event_in_counts(event: Event) -> Event:
-        return replace(
-            event,
-            trigger=in_counts(event.trigger),
-            assignments={name: in_counts(e, name) for name, e in event.assignments.items()},
-            delay=event.delay and in_counts(event.delay),
-            priority=event.priority and in_counts(event.priority),
-        )
-
+    in_counts = _InCounts(draft, molecules)
     formulas = {name: in_counts(formula, name) for name, formula in initial.items()}
     known = evaluate(formulas | {n: number(v) for n, v in values.items() if n in formulas})
+    events = tuple(map(in_counts.event, draft.events))
+
     stoichiometry = Stoichiometry(draft, known, molecules, scale.molecules(draft.extent))
-    reactions = []
+    reactions, laws = [], dict(draft.laws)
     for channel in draft.channels:
         reactants, products, firings = stoichiometry.of(channel)
         law = number(firings) * in_counts(channel.law)
         reactions.append(Reaction(channel.name, reactants, products, law))
-    counts = {name: known[name] for name in draft.species}
-    counts |= {n: max(counts[n], a * molecules[n]) for n, a in inflows.items() if molecules[n] != 1}
-    check_counts(options, {n: c for n, c in counts.items() if n not in values}, molecules)
-    notes = [*draft.notes, *scale.notes, *stoichiometry.notes, *_size_cautions(draft, known)]
-    model = ResolvedModel(
-        draft.name,
-        species=(),
-        parameters=(),
-        reactions=tuple(reactions),
-        events=tuple(event_in_counts(event) for event in draft.events),
-        quantities=tuple(
-            replace(q, formula=in_counts(q.formula, q.name)) for q in draft.quantities
-        ),
-        notes=tuple(notes),
+        if channel.name != f"{channel.reaction}.reverse":
+            net = draft.laws[channel.reaction]
+            laws[channel.reaction] = replace(net, law=number(firings) * in_counts(net.law))
+
+    trials_of = partial(Trials, events=events, species=draft.species, initial=known)
+    empty = [name for name in draft.species if known[name] == own[name] == 0]
+    sources = fixed_species.placeholder_sources(
+        reactions, laws, events, trials_of(reactions), empty, draft.called_empty
     )
-    labels = {name: draft.labels.get(name, "") for name in draft.species}
-    started = start(model, labels, formulas, values)
+    reactions = fixed_species.without(set(sources), reactions)
+    changing = fixed_species.changed_by(reactions)
+    unchanged = [name for name in draft.species if name not in changing]
+    inputs = draft.boundary | fixed_species.read_by(reactions, events)
+    real = fixed_species.real_valued(unchanged, inputs, trials_of(reactions))
+    reactions = fixed_species.without(set(real), reactions)
+    reactions, decisions = settle_directions(reactions, laws, trials_of)
+
+    counts = {name: known[name] for name in draft.species if name in changing}
+    expected = {} if any(own[name] for name in counts) else _inflows(draft, own)
+    expected = {n: a * molecules[n] for n, a in expected.items() if molecules[n] != 1}
+    counts = {name: count for name, count in counts.items() if name not in values}
+    notes = [
+        *draft.notes,
+        *decisions,
+        *scale.notes,
+        *check_counts(options, counts, molecules, expected),
+        *stoichiometry.notes,
+        *fixed_species.placeholder_notes(sources),
+        *_size_cautions(draft, known),
+    ]
+    quantities = tuple(replace(q, formula=in_counts(q.formula, q.name)) for q in draft.quantities)
+    model = ResolvedModel(draft.name, (), (), tuple(reactions), events, quantities, tuple(notes))
+    started = start(model, list(draft.species), real, draft.labels, formulas, values)
     notes = [*started.notes, *warnings_for(started)]
     return replace(started, notes=tuple(notes), structural=tuple(sorted(stoichiometry.inputs)))
 
 
-def _scale(
-    draft: Draft, initial: dict[str, Expr], options: UnitOptions
-) -> tuple[Scale, dict[str, float]]:
-    """The file's own values decide, so that setting a value never changes the reading."""
-    known = evaluate(initial)
-    amounts = [known[name] for name in draft.species]
-    inflows = {} if any(amounts) else _inflows(draft, known)
-    units = list(dict.fromkeys(draft.units[name] for name in draft.species))
-    return choose_scale(options, units, amounts, list(inflows.values())), inflows
+class _InCounts:
+    """Turns formulas in amounts into formulas in counts."""
+
+    def __init__(self, draft: Draft, molecules: Mapping[str, float]) -> None:
+        self.molecules = molecules
+        self.amounts = {symbol(name): symbol(name) / molecules[name] for name in draft.species}
+
+    def __call__(self, formula: Expr, target: str = "") -> Expr:
+        """One whose `target` is a species gives a count, too."""
+        return substitute([formula], self.amounts)[0] * self.molecules.get(target, 1.0)
+
+    def event(self, event: Event) -> Event:
+        assignments = {name: self(value, name) for name, value in event.assignments.items()}
+        return replace(event.rewritten(self), assignments=assignments)
 
 
 def _inflows(draft: Draft, known: dict[str, float]) -> dict[str, float]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from recorder.readers import limits
+from schemas.expressions.comparisons import value_of
 from schemas.expressions.trees import Expr, fold, substitute, symbol
 from schemas.model.resolved import evaluation_order
 
@@ -21,7 +22,7 @@ def resolve(definitions: Mapping[str, Expr]) -> dict[Expr, Expr]:
 
 def evaluate(formulas: Mapping[str, Expr]) -> dict[str, float]:
     """The values of formulas that use only each other."""
-    known: dict[Expr, Expr] = {}
+    known: dict[str, float] = {}
     for name in evaluation_order(formulas):
-        known[symbol(name)] = substitute([formulas[name]], known)[0]
-    return {name: known[symbol(name)].value for name in formulas}
+        known[name] = value_of(formulas[name], known)
+    return known

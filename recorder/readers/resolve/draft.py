@@ -16,6 +16,20 @@ class Channel:
     products: list[tuple[str, Expr]]
     law: Expr
 
+    @property
+    def reaction(self) -> str:
+        return self.name.removesuffix(".forward").removesuffix(".reverse")
+
+
+@dataclass(frozen=True)
+class NetLaw:
+    """A reaction's whole law, before any split."""
+
+    law: Expr
+    reversible: bool  # as the file marks it
+    two_way: bool  # by that mark, or unmistakably by its law
+    doubtful: bool  # whether it may hold a reverse rate that has no channel
+
 
 @dataclass
 class Draft:
@@ -26,14 +40,21 @@ class Draft:
     parameters: dict[str, Expr | None]
     compartments: set[str]
     channels: list[Channel]
+    laws: dict[str, NetLaw]  # by reaction
     events: list[Event]
     quantities: list[Quantity]  # those that are `reported` are amounts of species
     labels: dict[str, str]
+    boundary: set[str]  # the species that are declared to be beyond the reach of reactions
+    called_empty: set[str]  # the species that are named or annotated as the empty set
     units: dict[str, Unit]  # of every species, those among the quantities included
     extent: Unit
     conversions: dict[str, Expr]  # the conversion factors of the species that have one
     concentration_laws: dict[str, list[str]]  # by compartment: laws that never name its size
     notes: list[Note] = field(default_factory=list)
+
+    @property
+    def reacting(self) -> set[str]:
+        return {name for c in self.channels for name, _ in (*c.reactants, *c.products)}
 
     @property
     def expressions(self) -> list[Expr]:

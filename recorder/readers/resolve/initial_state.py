@@ -1,28 +1,43 @@
 """The species and parameters of a model, from the formulas for their initial values."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from recorder.readers.resolve.fixed_species import real_valued_notes
 from schemas.errors import AllstepsError
-from schemas.expressions.trees import Expr
-from schemas.model.resolved import MAX_COUNT, Parameter, ResolvedModel, Species
+from schemas.expressions.trees import Expr, symbol
+from schemas.model.resolved import MAX_COUNT, Parameter, Quantity, ResolvedModel, Species
 
 
 def start(
     model: ResolvedModel,
+    species: Sequence[str],
+    real: Sequence[str],
     labels: Mapping[str, str],
     formulas: Mapping[str, Expr],
     values: Mapping[str, float],
 ) -> ResolvedModel:
-    """The names in `labels` become the model's species, and the other `formulas` its parameters."""
-    species = tuple(_species(name, formulas[name], label) for name, label in labels.items())
+    """The `species` that are `real`, and all other `formulas`, become the model's parameters."""
+    inputs = set(real)
+    counted = {name: labels.get(name, "") for name in species if name not in inputs}
     parameters = tuple(
         Parameter(name, formula.value, None if formula.op == "number" else formula)
         for name, formula in formulas.items()
-        if name not in labels
+        if name not in counted
     )
-    model = replace(model, species=species, parameters=parameters).with_values(values)
+    aliases = tuple(
+        Quantity(p.name, symbol(p.name), p.name in inputs, labels.get(p.name, ""))
+        for p in parameters
+        if p.name in inputs or p.name in labels
+    )
+    model = replace(
+        model,
+        species=tuple(_species(name, formulas[name], label) for name, label in counted.items()),
+        parameters=parameters,
+        quantities=model.quantities + aliases,
+        notes=(*model.notes, *real_valued_notes(real)),
+    ).with_values(values)
     for parameter in model.parameters:
         if math.isnan(parameter.value):
             raise AllstepsError(

@@ -8,6 +8,7 @@ and `X*(N - X)` counts free room; neither is a net law.
 
 import math
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from recorder.readers.resolve.algebra import (
@@ -85,16 +86,31 @@ def split_net_law(law: Expr, species: Participants) -> Split:
 
 def is_unmistakable(split: Split, species: Participants) -> bool:
     """Whether each direction needs its own side of the reaction and has its own constant."""
+    return needs_any(split.reverse, species.made) and _are_two_fluxes(split, species)
+
+
+def has_counterflux(law: Expr, species: Participants, others: Collection[str]) -> bool:
+    """Whether it subtracts a flux that `others` drive, with a constant of its own.
+
+    Eliminating a fast intermediate leaves such laws, as `kf*A - kr*C` for `A => B`.
+    """
+    sums = [f for f, power in factors_of(law).items() if power == 1 and f.op in ("add", "sub")]
+    return any(
+        _are_two_fluxes(split, species)
+        and not needs_any(split.reverse, species.reactants)
+        and not names_in(split.reverse).isdisjoint(others)
+        for split in (Split(total(gains), total(losses)) for gains, losses in map(terms_of, sums))
+    )
+
+
+def _are_two_fluxes(split: Split, species: Participants) -> bool:
     shared = {symbol(name) for name in (*species.reactants, *species.products)}
     forward, reverse = (
         {node for node in walk([rate]) if not node.args} - shared
         for rate in (split.forward, split.reverse)
     )
-    return (
-        needs_any(split.forward, species.reactants)
-        and needs_any(split.reverse, species.made)
-        and bool(forward - reverse and reverse - forward)
-    )
+    own_constants = bool(forward - reverse and reverse - forward)
+    return own_constants and needs_any(split.forward, species.reactants)
 
 
 def idle_catalysts(reverse: Expr, species: Participants) -> Counter[str]:

@@ -1,16 +1,19 @@
 """How many molecules there are in one unit of a model's amounts."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from statistics import median_high
 from typing import Literal
 
-from schemas.errors import AllstepsError, unknown
+from schemas.errors import AllstepsError, listing, unknown
 from schemas.model.resolved import MAX_COUNT, Note
 
 AVOGADRO = 6.02214076e23
 MOST_MOLECULES = 1e12  # beyond this `auto` takes a model for one that is meant as equations
+# A proposed system size gives the largest amount at least a thousand molecules, and the smallest at
+# least ten, unless it is less than this share of the largest.
+_TRACE = 1e-7
 READINGS = ("auto", "counts", "moles")
 
 
@@ -57,7 +60,11 @@ class Scale:
 
 
 def choose_scale(
-    options: UnitOptions, units: list[Unit], amounts: list[float], inflows: list[float]
+    options: UnitOptions,
+    units: list[Unit],
+    amounts: Mapping[str, float],
+    inflows: list[float],
+    reacting: Collection[str],
 ) -> Scale:
     """Decide from the declared units and the initial amounts or, if those are zero, inflows."""
     if options.system_size is not None:
@@ -80,17 +87,20 @@ def choose_scale(
         return _as_declared(units, warning=False)
     if any(not unit.is_default and unit.molecules != 1 for unit in units):
         return _as_declared(units, warning=True)
-    return _by_magnitude(units, amounts, inflows)
+    rounded = [amount for name, amount in amounts.items() if name in reacting]
+    return _by_magnitude(units, list(amounts.values()), inflows, rounded)
 
 
-def _by_magnitude(units: list[Unit], amounts: list[float], inflows: list[float]) -> Scale:
+def _by_magnitude(
+    units: list[Unit], amounts: list[float], inflows: list[float], rounded: list[float]
+) -> Scale:
     declared = any(unit.kind == "mole" for unit in units)
     largest = _largest(amounts) or _largest(inflows)
     typical = median_high([amount for amount in amounts if amount > 0] or [1])
     if 0 < largest * AVOGADRO <= MOST_MOLECULES or (declared and typical < 0.5):
         return _as_declared(units, warning=True)
-    if any(0 < amount < 0.5 for amount in amounts) or (
-        declared and any(abs(amount - round(amount, 0)) > 1e-6 for amount in amounts)
+    if any(0 < amount < 0.5 for amount in rounded) or (
+        declared and any(abs(amount - round(amount, 0)) > 1e-6 for amount in rounded)
     ):
         text = (
             "Amounts are read as counts of molecules, though some are fractions. If they are "
@@ -118,20 +128,44 @@ def _largest(values: list[float]) -> float:
 
 
 def check_counts(
-    options: UnitOptions, counts: Mapping[str, float], molecules: Mapping[str, float]
-) -> None:
-    """Refuse counts that are out of reach, given the `molecules` in a unit of each species."""
+    options: UnitOptions,
+    counts: Mapping[str, float],
+    molecules: Mapping[str, float],
+    expected: Mapping[str, float],
+) -> list[Note]:
+    """Refuse initial or `expected` counts that are out of reach, and warn of those that vanish.
+
+    `molecules` are those in a unit of each species.
+    """
     guessed = options.reading == "auto" and options.system_size is None
-    for name, count in sorted(counts.items(), key=lambda item: -item[1]):
-        most = MOST_MOLECULES if guessed and molecules[name] != 1 else MAX_COUNT
-        if most < count < math.inf:
-            size = 10.0 ** math.floor(math.log10(1e4 * molecules[name] / count))
+    reached = {name: max(count, expected.get(name, 0)) for name, count in counts.items()}
+    amounts = {n: count / molecules[n] for n, count in reached.items() if 0 < count < math.inf}
+    for name in sorted(amounts, key=lambda name: -reached[name]):
+        if reached[name] > (MOST_MOLECULES if guessed and molecules[name] != 1 else MAX_COUNT):
+            size = _workable_size(amounts.values())
             counts_too = (
                 "" if molecules[name] == 1 else ", or use `units='counts'` if they are counts"
             )
             raise AllstepsError(
-                f"In the model's units, species '{name}' comes to {count:.2g} molecules, too many "
-                f"to simulate one by one. Rescale the amounts with `system_size={size:g}` "
+                f"In the model's units, species '{name}' comes to {reached[name]:.2g} molecules, "
+                f"too many to simulate one by one. Rescale the amounts with `system_size={size:g}` "
                 f"(molecules per unit of amount), which makes that "
-                f"{count / molecules[name] * size:.0f}{counts_too}."
+                f"{amounts[name] * size:.0f}{counts_too}."
             )
+    if not (lost := [name for name in amounts if 0 < counts[name] < 0.5]):
+        return []
+    size = _workable_size(amounts.values())
+    text = f"The initial amount of {listing(lost)} is under half a molecule, and rounds to zero."
+    if kept := [name for name in lost if amounts[name] * size >= 0.5]:
+        text += (
+            f" With `system_size={size:g}` (molecules per unit of amount), {kept[0]} starts at "
+            f"{amounts[kept[0]] * size:.0f}."
+        )
+    return [Note(text, True)]
+
+
+def _workable_size(amounts: Iterable[float]) -> float:
+    """A power of ten."""
+    decades = sorted(map(math.log10, amounts))
+    least = next(decade for decade in decades if decade >= decades[-1] + math.log10(_TRACE))
+    return 10.0 ** min(max(math.floor(4 - decades[-1]), math.ceil(1 - least)), 300)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from recorder.readers.resolve.draft import Draft
 from schemas.errors import AllstepsError, listing
 from schemas.expressions.trees import ONE, ZERO, Expr, names_in, number, symbol, walk
+from schemas.model.names import time_hint
 from schemas.model.resolved import Note
 
 
@@ -21,13 +22,15 @@ def fill_unset(draft: Draft, values: Mapping[str, float]) -> tuple[Draft, dict[s
         raise AllstepsError(
             f"No value is given for {listing(repr(name) for name in needed)}. Check the "
             f"spelling, and set it in the model or with `set='{needed[0]}=VALUE'`."
+            f"{time_hint(needed)}"
         )
     empty = [n for n, value in draft.species.items() if value is None and n not in values]
+    hint = time_hint(inputs)
     notes = [
         Note(text.format(listing(names)), warning)
         for names, text, warning in (
             (empty, "No initial value is given for {}; 0 is used. `set` gives another.", True),
-            (inputs, "No value is given for {}; 0 is used. `set` gives another.", True),
+            (inputs, "No value is given for {}; 0 is used. `set` gives another." + hint, True),
             (sizes, "No size is given for the compartment {}; 1 is used.", False),
             (sorted(idle - draft.compartments), "Left out, as unset and unused: {}.", False),
         )

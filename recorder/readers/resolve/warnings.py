@@ -15,6 +15,12 @@ def warnings_for(model: ResolvedModel) -> Iterator[Note]:
             "them, make it an assignment rule (':=' in Antimony).",
             True,
         )
+    if blind := _blind_to_reactants(model):
+        yield Note(
+            f"The law of {listing(blind)} reads none of its reactants. A law is the whole rate, "
+            "not a rate constant: for mass action, multiply it by them, as in 'k*A*B'.",
+            True,
+        )
     if missed := _true_from_the_start(model):
         yield Note(
             f"The trigger of {listing(missed)} already holds at time 0, so it fires only after "
@@ -35,6 +41,17 @@ def _frozen_rates(model: ResolvedModel) -> list[str]:
     }
     linear = linear_forms(list(formulas.values()))
     return [name for name, f in formulas.items() if f not in linear and names_in(f) & changing]
+
+
+def _blind_to_reactants(model: ResolvedModel) -> list[str]:
+    return [
+        reaction.name.removesuffix(".forward")
+        for reaction in model.reactions
+        if reaction.reactants
+        and reaction.law is not ZERO
+        and not reaction.name.endswith(".reverse")
+        and names_in(reaction.law).isdisjoint(reaction.reactants)
+    ]
 
 
 def _true_from_the_start(model: ResolvedModel) -> list[str]:

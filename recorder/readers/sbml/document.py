@@ -20,7 +20,6 @@ _LOST = re.compile(
     r"|only one <|at most one of|failed to read|element '\w+' is not part of",
     re.IGNORECASE,
 )
-_DRAWINGS = {"layout", "render", "groups"}
 
 
 def parse_document(source: Source) -> tuple[Any, list[Note]]:
@@ -45,7 +44,7 @@ def parse_document(source: Source) -> tuple[Any, list[Note]]:
         raise AllstepsError(f"{source.title} is SBML with no <model>. Export the model again.")
     notes = [
         Note(f"The SBML package '{package}' has no bearing on the kinetics and is not read.")
-        for package in sorted(packages - _DRAWINGS - {"comp"})
+        for package in sorted(packages - {"comp"})
     ]
     if harmless:
         codes = listing(sorted({error.getErrorId() for error in harmless}))

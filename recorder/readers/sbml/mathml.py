@@ -10,6 +10,7 @@ from typing import Any
 import libsbml
 
 from recorder.readers import limits
+from recorder.readers.resolve.units import AVOGADRO
 from schemas.errors import AllstepsError, counted
 from schemas.expressions.trees import ONE, TIME, ZERO, Expr, apply, number, substitute, symbol, walk
 
@@ -72,7 +73,7 @@ _CONSTANTS = _by_type(
         "CONSTANT_PI": number(math.pi),
         "CONSTANT_TRUE": ONE,
         "CONSTANT_FALSE": ZERO,
-        "NAME_AVOGADRO": number(6.02214179e23),  # the value that SBML Level 3 fixes
+        "NAME_AVOGADRO": number(AVOGADRO),  # SBML's own is older, and would disagree with our moles
         "NAME_TIME": TIME,
     }
 )

@@ -1,7 +1,9 @@
 """SBML Levels 1 to 3."""
 
-import math
+from collections.abc import Collection, Iterator
 from typing import Any
+
+import libsbml
 
 from recorder.readers.resolve.draft import Draft
 from recorder.readers.sbml.comp import flatten
@@ -12,29 +14,44 @@ from recorder.readers.sbml.refusals import refuse_unsupported
 from recorder.readers.sbml.symbols import Symbols
 from recorder.readers.sbml.units import substance_unit
 from recorder.readers.source import Source
-from schemas.expressions.trees import Expr, names_in, number, symbol
-from schemas.model.resolved import Quantity
+from schemas.errors import listing
+from schemas.expressions.trees import Expr, names_in, symbol, uses_time
+from schemas.model.resolved import Note, Quantity
+
+_EMPTY_SET_TERM = 291  # in the Systems Biology Ontology
+_EMPTY_SET_NAMES = {"emptyset", "empty", "null", "nil", "nothing", "void", "source", "sink", "∅"}
 
 
-def read_sbml(source: Source) -> Draft:
+def read_sbml(source: Source, settings: Collection[str]) -> Draft:
+    """`settings` are the names that the user gives values to."""
     document, notes = parse_document(source)
     flatten(document, source)
     model = document.getModel()
     refuse_unsupported(model)
-    symbols = Symbols(model)
+    symbols = Symbols(model, notes)
+    symbols.mentioned.update(settings)
     # Events come first, as they may mention a stoichiometry and so make it a parameter.
     events = read_events(model, symbols, notes)
-    channels = read_channels(symbols, notes)
-    labels = {n: s.getName() for n, s in symbols.species.items() if s.getName() not in ("", n)}
+    channels, laws = read_channels(symbols, notes)
+    notes += _cautions(model, symbols)
+    named = [
+        *symbols.species.values(),
+        *symbols.compartments.values(),
+        *model.getListOfParameters(),
+    ]
+    labels = {e.getId(): e.getName() for e in named if e.getName() not in ("", e.getId())}
     return Draft(
         name=source.name if model.getId() in ("", "__main") else model.getId(),
         species={n: _initial_amount(n, symbols) for n in symbols.species if n not in symbols.rules},
         parameters=_parameters(symbols),
         compartments=set(symbols.compartments),
         channels=channels,
+        laws=laws,
         events=events,
         quantities=[_quantity(name, symbols, labels) for name in symbols.rules],
         labels=labels,
+        boundary={name for name, s in symbols.species.items() if s.getBoundaryCondition()},
+        called_empty={name for name, s in symbols.species.items() if _is_called_empty(s)},
         units={n: substance_unit(model, s.getSubstanceUnits()) for n, s in symbols.species.items()},
         extent=substance_unit(model, model.getExtentUnits()),
         conversions=_conversions(model, symbols),
@@ -43,18 +60,34 @@ def read_sbml(source: Source) -> Draft:
     )
 
 
+def _cautions(model: Any, symbols: Symbols) -> Iterator[Note]:
+    constraints = [c.getMath() for c in model.getListOfConstraints() if c.isSetMath()]
+    if formulas := [f"'{str(libsbml.formulaToL3String(c))[:80]}'" for c in constraints]:
+        yield Note(
+            f"The constraint {listing(formulas, 4)} is not checked: runs may break it.", True
+        )
+    # A species may well start from a rule in time, such as the size of a growing cell.
+    if frozen := [
+        name
+        for name, formula in symbols.initial_assignments.items()
+        if uses_time(formula if name in symbols.species else symbols.resolved(formula))
+    ]:
+        yield Note(
+            f"{listing(frozen)} is worked out once, at time 0. If it should follow time, make it "
+            "an assignment rule (':=' in Antimony).",
+            True,
+        )
+
+
+def _is_called_empty(species: Any) -> bool:
+    names = (species.getId(), species.getName())
+    plain = {name.casefold().replace("_", "").replace(" ", "") for name in names}
+    return bool(species.getSBOTerm() == _EMPTY_SET_TERM or plain & _EMPTY_SET_NAMES)
+
+
 def _initial_amount(name: str, symbols: Symbols) -> Expr | None:
-    species = symbols.species[name]
-    if name in symbols.initial_assignments:
-        return symbols.at_start(symbols.initial_assignments[name] * symbols.amount_per_value(name))
-    if species.isSetInitialAmount() and not math.isnan(species.getInitialAmount()):
-        return number(species.getInitialAmount())
-    concentration = species.getInitialConcentration()
-    if not species.isSetInitialConcentration() or math.isnan(concentration):
-        return None
-    if concentration == 0:
-        return number(0)
-    return symbols.at_start(number(concentration) * symbols.size(name))
+    amount = symbols.initial_amount(name)
+    return amount and symbols.at_start(amount)
 
 
 def _parameters(symbols: Symbols) -> dict[str, Expr | None]:

@@ -3,51 +3,36 @@
 from collections import Counter
 from typing import Any
 
-from recorder.readers.resolve.draft import Channel
+from recorder.readers.resolve.draft import Channel, NetLaw
 from recorder.readers.resolve.net_laws import (
     Participants,
     Split,
+    has_counterflux,
     idle_catalysts,
     is_unmistakable,
     split_net_law,
 )
 from recorder.readers.sbml.symbols import Symbols
-from schemas.errors import AllstepsError, listing, unknown
-from schemas.expressions.trees import ONE, Expr, number, symbol
+from schemas.errors import AllstepsError, unknown
+from schemas.expressions.trees import ONE, Expr, names_in, number, symbol
 from schemas.model.resolved import Note
 
 Side = list[tuple[str, Expr]]
 
 
-_SPLIT = "Net laws are split into a .forward and a .reverse channel: {}."
-_MISLABELLED = (
-    "The law of {} is forward minus reverse though the reaction is marked irreversible. "
-    "It is split into a .forward and a .reverse channel."
-)
-_DOUBTFUL = (
-    "A difference in the law of {} is not clearly forward minus reverse, so it stays in one "
-    "channel. If it is, write two reactions; if not, mark the reaction irreversible "
-    "('=>' in Antimony)."
-)
-_ONE_WAY = (
-    "The law of {} may be forward minus reverse, but the reaction is marked irreversible, so it "
-    "stays one channel. To split it, mark it reversible ('->' in Antimony)."
-)
-
-
-def read_channels(symbols: Symbols, notes: list[Note]) -> list[Channel]:
+def read_channels(symbols: Symbols, notes: list[Note]) -> tuple[list[Channel], dict[str, NetLaw]]:
     fixed = _fixed_species(symbols)
-    channels = []
-    decisions: dict[str, list[str]] = {}
+    channels, laws = [], {}
     for name, reaction in symbols.reactions.items():
         sides = (reaction.getListOfReactants(), reaction.getListOfProducts())
         left, right = ([_entry(e, name, symbols, notes) for e in side] for side in sides)
         law = symbols.over_species(symbols.laws[name])
         reversible = reaction.getReversible() or not reaction.isSetReversible()
         species = Participants(_counts(left), _counts(right), fixed)
-        split, said = _decide(law, species, reversible)
-        for decision in said:
-            decisions.setdefault(decision, []).append(name)
+        split = _decide(law, species, reversible)
+        others = (names_in(law) & symbols.species.keys()) - species.reactants.keys() - fixed
+        two_way = reversible or split.is_net or has_counterflux(law, species, others)
+        laws[name] = NetLaw(symbols.resolved(law), reversible, two_way, split.doubtful)
         left, right = ([e for e in side if e[0] not in fixed] for side in (left, right))
         if split.is_net:
             idle = idle_catalysts(split.reverse, species)
@@ -59,21 +44,16 @@ def read_channels(symbols: Symbols, notes: list[Note]) -> list[Channel]:
                 ),
             ]
         else:
-            channels.append(Channel(name, left, right, symbols.resolved(law)))
-    notes += [
-        Note(text.format(listing(names)), text != _SPLIT) for text, names in decisions.items()
-    ]
-    return channels
+            channels.append(Channel(name, left, right, laws[name].law))
+    return channels, laws
 
 
-def _decide(law: Expr, species: Participants, reversible: bool) -> tuple[Split, list[str]]:
+def _decide(law: Expr, species: Participants, reversible: bool) -> Split:
     """The flag only breaks ties: Antimony's `->` sets it idly, and VCell clears it on net laws."""
     split = split_net_law(law, species)
-    if reversible:
-        return split, [_SPLIT] * split.is_net + [_DOUBTFUL] * split.doubtful
-    if split.is_net and is_unmistakable(split, species):
-        return split, [_MISLABELLED]
-    return Split(law), [_ONE_WAY] * split.is_net
+    if reversible or (split.is_net and is_unmistakable(split, species)):
+        return split
+    return Split(law, doubtful=split.is_net)
 
 
 def _fixed_species(symbols: Symbols) -> set[str]:

@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-import libsbml
-
 from schemas.errors import AllstepsError, listing
 
 
@@ -22,11 +20,6 @@ def _constructs(model: Any) -> Iterator[str]:
             f"A rate rule changes {_quoted(names)} continuously, which exact simulation cannot "
             "follow. Write it as reactions, or as an assignment rule in time."
         )
-    if formulas := [_formula(rule) for rule in rules if rule.isAlgebraic()]:
-        yield (
-            f"The algebraic rule {_quoted(formulas)} is not supported. "
-            "Solve it for one variable, as an assignment rule."
-        )
     if names := [r.getId() for r in reactions if r.isSetFast() and r.getFast()]:
         yield (
             f"Reaction {_quoted(names)} is marked fast, which asks for instant equilibrium. "
@@ -34,8 +27,6 @@ def _constructs(model: Any) -> Iterator[str]:
         )
     if names := [r.getId() for r in reactions if not _has_law(r)]:
         yield f"Reaction {_quoted(names)} has no kinetic law. Give it a rate."
-    if formulas := [_formula(c) for c in model.getListOfConstraints() if c.isSetMath()]:
-        yield f"The constraint {_quoted(formulas)} would not be checked. Remove it."
 
 
 def _contradictions(model: Any) -> Iterator[str]:
@@ -49,7 +40,9 @@ def _contradictions(model: Any) -> Iterator[str]:
         [reaction.getId() for reaction in model.getListOfReactions()],
         [function.getId() for function in model.getListOfFunctionDefinitions()],
     ):
-        if "" in names:
+        if any("." in name for name in names):  # which marks local parameters and channels
+            yield "An id has a full stop in it, which SBML does not allow. Rename it."
+        elif "" in names:
             yield "An element has no id. Give it one."
         elif twice := _repeated(names):
             yield f"The id {_quoted(twice)} is declared twice. Rename one."
@@ -65,10 +58,6 @@ def _has_law(reaction: Any) -> bool:
 
 def _repeated(names: list[str]) -> list[str]:
     return [name for name, count in Counter(names).items() if count > 1]
-
-
-def _formula(element: Any) -> str:
-    return str(element.getId() or libsbml.formulaToL3String(element.getMath()))[:80]
 
 
 def _quoted(names: list[str]) -> str:

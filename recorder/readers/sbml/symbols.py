@@ -1,11 +1,15 @@
 """What each identifier of an SBML model stands for."""
 
+import math
 from typing import Any
 
 from recorder.readers.resolve.definitions import resolve
+from recorder.readers.sbml.algebraic import solve_algebraic
 from recorder.readers.sbml.mathml import MathReader
 from schemas.errors import AllstepsError, unknown
-from schemas.expressions.trees import ONE, TIME, ZERO, Expr, number, substitute, symbol
+from schemas.expressions.trees import ONE, TIME, ZERO, Expr, names_in, number, substitute, symbol
+from schemas.model.names import unknown_name
+from schemas.model.resolved import Note
 
 
 class Symbols:
@@ -15,7 +19,7 @@ class Symbols:
     Once `resolved`, rules and reactions are written out and a species means its amount.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, notes: list[Note]) -> None:
         self.math = MathReader(list(model.getListOfFunctionDefinitions()))
         self.species = {s.getId(): s for s in model.getListOfSpecies()}
         self.compartments = {c.getId(): c for c in model.getListOfCompartments()}
@@ -24,11 +28,16 @@ class Symbols:
         self.mentioned: set[str] = set()
         self.values = self._declared_values(model)
         self.known = {*self.species, *self.values, *self.reactions}
+        rules = [rule for rule in model.getListOfRules() if rule.getMath() is not None]
         self.rules = {
             rule.getVariable(): self._assignment(rule.getVariable(), rule, "The rule for")
-            for rule in model.getListOfRules()
-            if rule.getMath() is not None
+            for rule in rules
+            if not rule.isAlgebraic()
         }
+        zeros = [self.written(r.getMath(), "An algebraic rule") for r in rules if r.isAlgebraic()]
+        solved, said = solve_algebraic(model, zeros, self.rules)
+        self.rules |= solved
+        notes += said
         self.initial_assignments = {
             a.getSymbol(): self._assignment(a.getSymbol(), a, "The initial assignment to")
             for a in model.getListOfInitialAssignments()
@@ -36,18 +45,20 @@ class Symbols:
         }
         self.laws = {name: self._law(reaction) for name, reaction in self.reactions.items()}
         self.implicit = self._implicit_compartments(model)
+        self._start_totals(solved)
         self._resolve_definitions()
 
-    def written(self, math: Any, where: str, local: dict[str, Expr] | None = None) -> Expr:
+    def written(self, tree: Any, where: str, local: dict[str, Expr] | None = None) -> Expr:
         def lookup(name: str) -> Expr:
             if local and name in local:
                 return local[name]
             if name not in self.known:
-                raise AllstepsError(f"{where} cannot be read. {unknown('name', name, self.known)}")
+                error = unknown_name("name", name, self.known)
+                raise AllstepsError(f"{where} cannot be read. {error}")
             self.mentioned.add(name)
             return symbol(name)
 
-        return self.math.lower(math, lookup, where)
+        return self.math.lower(tree, lookup, where)
 
     def over_species(self, written: Expr) -> Expr:
         """With the rules for parameters written out, and every species still as it is written."""
@@ -75,6 +86,18 @@ class Symbols:
         if name in self.species and not self.species[name].getHasOnlySubstanceUnits():
             return self.size(name)
         return ONE
+
+    def initial_amount(self, name: str) -> Expr | None:
+        """Of a species, as written."""
+        species = self.species[name]
+        if name in self.initial_assignments:
+            return self.initial_assignments[name] * self.amount_per_value(name)
+        if species.isSetInitialAmount() and not math.isnan(species.getInitialAmount()):
+            return number(species.getInitialAmount())
+        concentration = species.getInitialConcentration()
+        if not species.isSetInitialConcentration() or math.isnan(concentration):
+            return None
+        return number(concentration) * self.size(name) if concentration else ZERO
 
     def check_assignable(self, name: str, where: str) -> None:
         if name not in self.species and name not in self.values:
@@ -121,6 +144,20 @@ class Symbols:
         assigned = name in self.rules or name in self.initial_assignments
         changed = any(event.getEventAssignment(name) for event in model.getListOfEvents())
         return set() if assigned or changed else {name}
+
+    def _start_totals(self, solved: dict[str, Expr]) -> None:
+        """In `T = E + C` beside the rule `0 = E + C - T`, E stands for its own initial value."""
+        for name, solution in solved.items():
+            if name in self.species:
+                start = self.initial_amount(name)
+                start = start and start / self.amount_per_value(name)
+            else:
+                start = self.initial_assignments.get(name) or self.values[name]
+            if start is None:
+                continue
+            for total in names_in(solution) & self.initial_assignments.keys():
+                formula = self.initial_assignments[total]
+                (self.initial_assignments[total],) = substitute([formula], {symbol(name): start})
 
     def _resolve_definitions(self) -> None:
         taken = {*self.species, *self.values}
