@@ -10,6 +10,7 @@ from recorder.importing.ending import Ending
 from recorder.importing.fit import GoodnessOfFit
 from recorder.importing.jumps import Jumps
 from schemas.archive.catalog import read_steps
+from schemas.archive.firings import fire
 from schemas.archive.format import (
     CONTINUES,
     END,
@@ -18,7 +19,7 @@ from schemas.archive.format import (
     Segments,
     reaction_type,
 )
-from schemas.archive.steps import Steps, fire
+from schemas.archive.steps import Steps
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError, listing
 from schemas.model.network import Network

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from schemas.archive.catalog import TOLERANCE, Catalog
+from schemas.archive.firings import fire
 from schemas.archive.format import CONTINUES, END, EVENT, FULL_COLUMNS, Segments
 from schemas.archive.shard import Shard, damage
-from schemas.archive.steps import Steps, fire
+from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats, Ints
 
 _VALUES_AT_ONCE = 1 << 21

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from schemas.archive.firings import add_changes
 from schemas.archive.format import END, Segments
 from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError
 from schemas.expressions.trees import TIME, Expr, bind, names_in, symbol
 from schemas.kernels.compiler import compile_program
-from schemas.kernels.jit import kernel
+from schemas.kernels.jit import kernel, reordering
 from schemas.kernels.linking import inlined
 from schemas.kernels.machine import Program, execute_one
 from schemas.model.network import Changes, Network
@@ -19,8 +20,7 @@ from schemas.model.network import Changes, Network
 DIMENSIONS = ("run", "time")
 DEFAULT_POINTS, MAX_POINTS = 51, 100_000
 _VALUES_AT_ONCE = 1 << 22
-# Counting in several tallies by turns saves waiting for the last count of the same reaction.
-_TALLIES = 4
+_STRIDE = 128
 
 
 def grid_times(t_end: float, times: Sequence[float] | None, points: int | None) -> Floats:
@@ -93,7 +93,7 @@ class Grid:
             self._changes,
             self._program._replace(registers=self._program.registers.copy()),
             self._scope,
-            np.zeros((_TALLIES, len(network.model.reactions)), np.int64),
+            np.zeros(len(network.model.reactions), np.int64),
             np.zeros(len(network.names), np.int64),
             batch.values,
         )
@@ -114,13 +114,16 @@ def _sample(
     (reaction, dwell), (times, low, high), (code, registers, outputs) = rows, grid, program
     for s in range(len(table.run)):
         # The last step leads out of the segment.
-        row, last, now = table.start[s], table.stop[s] - 1, table.time[s]
+        fired, stays = reaction[table.start[s] :], dwell[table.start[s] : table.stop[s] - 1]
+        done, now = 0, table.time[s]
         for i in range(len(moved)):
             moved[i] = 0
         for k in range(low[s], high[s]):
-            steps, now = _walk(dwell[row:last], now, times[k])
-            _fire(reaction[row : row + steps], changes, firings, moved)
-            row += steps
+            steps, now = _stride(stays, done, now, times[k])
+            if _is_close(stays, steps, now, times[k]):
+                steps, now = _walk(stays, 0, table.time[s], times[k])
+            add_changes(fired[done:steps], changes, firings, moved)
+            done = steps
             for i in range(len(scope)):
                 registers[i] = table.values[s, scope[i]] + moved[scope[i]]
             registers[len(scope)] = times[k]
@@ -130,32 +133,40 @@ def _sample(
 
 
 @inlined
-def _walk(dwell: Floats, now: float, time: float) -> tuple[int, float]:
-    """How many of the stays have ended by `time`, and when. The sum is the recorder's own."""
-    for i in range(len(dwell)):
-        if now + dwell[i] > time:
-            return i, now
-        now += dwell[i]
-    return len(dwell), now
+def _walk(stays: Floats, done: int, now: float, time: float) -> tuple[int, float]:
+    """How many stays have ended by `time`, and when. From zero, the sum is the recorder's own."""
+    for stay in stays[done:]:
+        if now + stay > time:
+            break
+        done, now = done + 1, now + stay
+    return done, now
 
 
 @inlined
-def _fire(reaction: Array, changes: Changes, firings: Ints, moved: Ints) -> None:
-    """Add the changes to `moved`. Many steps are counted first, which needs no branch."""
-    counted = len(reaction) // _TALLIES if len(reaction) > firings.size else 0
-    for i in range(counted):
-        for tally in range(_TALLIES):
-            firings[tally, np.uint32(reaction[_TALLIES * i + tally])] += 1
-    for j in range(firings.shape[1] if counted else 0):
-        count = 0
-        for tally in range(_TALLIES):
-            count, firings[tally, j] = count + firings[tally, j], 0
-        _apply(changes, j, count, moved)
-    for j in reaction[_TALLIES * counted :]:
-        _apply(changes, int(j), 1, moved)
+def _stride(stays: Floats, done: int, now: float, time: float) -> tuple[int, float]:
+    """The same several times faster, but rounded differently."""
+    for low in range(done, len(stays) - _STRIDE + 1, _STRIDE):
+        later = now + _sum(stays[low:])
+        if later > time:
+            break
+        done, now = low + _STRIDE, later
+    return _walk(stays, done, now, time)
+
+
+@reordering
+def _sum(stays: Floats) -> float:
+    total = 0.0
+    for i in range(_STRIDE):
+        total += stays[i]
+    return total
 
 
 @inlined
-def _apply(changes: Changes, j: int, count: int, moved: Ints) -> None:
-    for k in range(changes.start[j], changes.start[j + 1]):
-        moved[changes.species[k]] += count * int(changes.amount[k])
+def _is_close(stays: Floats, done: int, now: float, time: float) -> bool:
+    """Whether rounding may have put a step on the wrong side of `time`.
+
+    In any order, a sum of n positive terms is right to n parts in 2^53 (Higham, Accuracy and
+    Stability of Numerical Algorithms, section 4.2). This allows twice that for each of two sums.
+    """
+    margin = time * (done + 2) * 2.0**-51
+    return bool(time - now < margin or (done < len(stays) and now + stays[done] - time < margin))

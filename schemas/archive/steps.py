@@ -7,9 +7,11 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from schemas.archive.firings import fire
 from schemas.archive.format import CONTINUES, Segments
 from schemas.arrays import Array, Floats, Ints
 from schemas.kernels.jit import kernel
+from schemas.kernels.linking import inlined
 from schemas.kernels.machine import copy
 from schemas.model.network import Changes, Network
 
@@ -55,7 +57,7 @@ def _follow(
             count += change[np.uint32(fired[i] + 2)]
 
 
-@kernel
+@inlined
 def _fire(reaction: Array, changes: Changes, state: Floats) -> None:
     start, species, amount = changes
     for j in reaction:
@@ -75,13 +77,6 @@ def _sample(
             low = rows[k - 1]
             copy(values[k - 1], values[k], values.shape[1])
         _fire(reaction[low : rows[k]], changes, values[k])
-
-
-def fire(reaction: Array, changes: Changes, values: Floats) -> Floats:
-    """The values after these reactions."""
-    after = values.copy()
-    _fire(reaction, changes, after)
-    return after
 
 
 class Steps:
