@@ -16,9 +16,10 @@ import numba
 import numpy as np
 
 from recorder.writing.durable import sync
+from recorder.writing.full_columns import counts_and_propensities
 from recorder.writing.sink import Chunk, Sink
 from schemas.archive.catalog import StepSource, read_steps
-from schemas.archive.chunks import Filters, encode
+from schemas.archive.chunks import Filters, encode, encode_column
 from schemas.archive.format import (
     FORMAT,
     FORMAT_VERSION,
@@ -28,6 +29,7 @@ from schemas.archive.format import (
     reaction_type,
     row_bytes,
 )
+from schemas.archive.steps import Steps
 from schemas.arrays import Array
 from schemas.model.network import Network
 from schemas.model.serialization import model_to_json
@@ -62,16 +64,12 @@ class _Column(NamedTuple):
         )
 
     def chunks(self, values: Array, first_row: int) -> Iterator[Chunk]:
-        """Encode `values`, whose first row starts a chunk."""
+        """Encode `values`, whose first row starts a chunk. A chunk must hold whole rows."""
         rows, size = self.chunk[0], math.prod(self.chunk)
         for low in range(0, len(values) if values.size else 0, rows):
             part = values[low : low + rows].astype(self.dtype, copy=False)
-            if self.chunk[1:] == self.shape[1:]:
-                at = (first_row + low, 0)[: len(self.shape)]
-                yield self.name, at, encode(part.reshape(-1), size, self.filters)
-            else:
-                for i, column in enumerate(part.T):
-                    yield self.name, (first_row + low, i), encode(column, size, self.filters)
+            at = (first_row + low, 0)[: len(self.shape)]
+            yield self.name, at, encode(part.reshape(-1), size, self.filters)
 
 
 class ShardWriter:
@@ -79,6 +77,8 @@ class ShardWriter:
 
     def __init__(self, network: Network, settings: Settings) -> None:
         self.network, self.settings = network, settings
+        widest = max(len(network.model.species), len(network.model.reactions))
+        self._by_column = widest <= _MOST_SEPARATE_COLUMNS
 
     @cached_property
     def _texts(self) -> tuple[str, list[tuple[_Column, list[Chunk]]]]:
@@ -123,7 +123,7 @@ class ShardWriter:
         """What a step takes on disk, measured on one chunk."""
         rows = min(int(source.bounds[-1]), self._most_rows)
         chunks = self._encode(source, self._step_columns(rows, rows), 0, rows)
-        return sum(len(data) for _, _, data in chunks) / rows
+        return sum(len(stored.data) for _, _, stored in chunks) / rows
 
     @property
     def _most_rows(self) -> int:
@@ -201,8 +201,8 @@ class ShardWriter:
 
         def matrix(name: str, dtype: str, width: int) -> _Column:
             # One column changes slowly and repeats its values, so it compresses well alone.
-            chunk = (rows, 1 if width <= _MOST_SEPARATE_COLUMNS else width)
-            return _Column(f"steps/{name}", dtype, (total, width), chunk, _GZIP)
+            chunk, filters = ((rows, 1), _SHUFFLED) if self._by_column else ((rows, width), _GZIP)
+            return _Column(f"steps/{name}", dtype, (total, width), chunk, filters)
 
         model, full = self.network.model, self.settings.layout == "full"
         # Dwells and draws are random bits, which no filter shrinks.
@@ -232,8 +232,25 @@ class ShardWriter:
         if low > base:
             next(pieces)
         for row, piece in zip(starts, pieces, strict=False):
+            yield from self._encode_full(piece, columns, row)
+
+    def _encode_full(self, steps: Steps, columns: list[_Column], row: int) -> Iterator[Chunk]:
+        """One chunk's rows."""
+        if not self._by_column:
             for column in columns:
-                yield from column.chunks(getattr(piece, column.name.removeprefix("steps/")), row)
+                yield from column.chunks(getattr(steps, column.name.removeprefix("steps/")), row)
+            return
+        reaction, dwell, time, state, propensity, uniform = columns
+        planes, a0 = counts_and_propensities(steps, dwell.chunk[0])
+        places = [
+            (column.name, i) for column in (state, propensity) for i in range(column.shape[1])
+        ]
+        for k, (name, i) in enumerate(places):
+            yield name, (row, i), encode_column(planes, k, len(steps))
+        yield from reaction.chunks(steps.reaction, row)
+        yield from dwell.chunks(steps.dwell, row)
+        yield from time.chunks(steps.time, row)
+        yield from uniform.chunks(steps.uniform_from(a0), row)
 
 
 @cache

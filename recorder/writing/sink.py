@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from schemas.archive.chunks import Stored
 from schemas.arrays import Array
 
 _WRITE_BYTES = 1 << 18
 _SYNC_BYTES = 1 << 23
 
-Chunk = tuple[str, tuple[int, ...], Array]  # dataset, position, stored bytes
+Chunk = tuple[str, tuple[int, ...], Stored]  # dataset, position, contents
 
 
 class Sink:
@@ -32,9 +33,9 @@ class Sink:
 
     def store(self, datasets: dict[str, Any], chunks: Iterable[Chunk]) -> None:
         """Put chunks, which must not change afterwards, into datasets of this file."""
-        for name, position, chunk in chunks:
+        for name, position, (chunk, skipped) in chunks:
             self._chunk = chunk
-            datasets[name].id.write_direct_chunk(position, chunk)
+            datasets[name].id.write_direct_chunk(position, chunk, skipped)
             if self._waiting >= _WRITE_BYTES:
                 self.drain()
                 self._start_syncing()

@@ -5,11 +5,12 @@ times faster, and without holding the lock that h5py puts around the library.
 """
 
 import struct
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from isal import isal_zlib
 
+from schemas.archive.planes import Planes
 from schemas.arrays import Array
 from schemas.kernels.jit import kernel
 
@@ -20,7 +21,7 @@ _PAIRS_AT_ONCE = 1 << 13
 class Filters(NamedTuple):
     """What is applied before the Fletcher-32 checksum that every chunk ends with."""
 
-    shuffle: bool = False
+    shuffle: bool = False  # only with gzip
     gzip: bool = False
 
 
@@ -52,29 +53,31 @@ def _fletcher32(data: Array, size: int) -> int:
     return int(((high * 256 + 65534) % 65535 + 1) << 16 | (low * 256 + 65534) % 65535 + 1)
 
 
-@kernel
-def _shuffle(words: Array, planes: Array) -> None:
-    for byte in range(8):
-        plane = planes[byte]
-        for i in range(len(words)):
-            plane[i] = words[i] >> np.uint64(8 * byte)
+class Stored(NamedTuple):
+    data: Array
+    skipped: int  # HDF5's mask of the filters that were not applied
 
 
-def encode(values: Array, rows: int, filters: Filters) -> Array:
-    """The stored bytes of a chunk of `rows` values, of which the last may be missing."""
+def encode(values: Array, rows: int, filters: Filters) -> Stored:
+    """A chunk of `rows` values, of which the last may be missing."""
     if len(values) < rows:
         values = np.concatenate([values, np.zeros(rows - len(values), values.dtype)])
-    data = np.ascontiguousarray(values).view(np.uint8)
+    values = np.ascontiguousarray(values)
     if filters.shuffle:
-        planes = np.empty((8, rows), np.uint8)
-        _shuffle(data.view(np.uint64), planes)
-        data = planes.reshape(-1)
-    if filters.gzip:
-        data = np.frombuffer(isal_zlib.compress(data.data, 1), np.uint8)
-    stored = np.empty(len(data) + 4, np.uint8)
-    stored[:-4] = data
-    struct.pack_into("<I", stored.data, len(data), _fletcher32(stored, len(data)))
-    return stored
+        return encode_column(Planes.of(values), 0, rows)
+    data = values.view(np.uint8).data
+    return _checksummed([isal_zlib.compress(data, 1) if filters.gzip else data], 0)
+
+
+def encode_column(planes: Planes, column: int, filled: int) -> Stored:
+    """For shuffle and gzip. `decode` reads only what is shuffled."""
+    return _checksummed(planes.deflated(column, filled), int(not planes.shuffled[column]))
+
+
+def _checksummed(parts: list[Any], skipped: int) -> Stored:
+    stored = np.frombuffer(bytearray().join([*parts, bytes(4)]), np.uint8)
+    struct.pack_into("<I", stored.data, len(stored) - 4, _fletcher32(stored, len(stored) - 4))
+    return Stored(stored, skipped)
 
 
 def decode(stored: Array, dtype: np.dtype[np.generic], filters: Filters) -> Array:

@@ -7,7 +7,7 @@ import sys
 SCRIPT = """
 import numpy as np
 from schemas.archive import chunks
-print(chunks.encode(np.arange(3.0), 3, chunks.Filters()).tobytes().hex())
+print(chunks.encode(np.arange(3.0), 3, chunks.Filters()).data.tobytes().hex())
 print(sum(chunks._fletcher32.stats.cache_hits.values()))
 """
 
