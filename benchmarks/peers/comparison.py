@@ -63,6 +63,7 @@ class Comparison:
     times: Floats
     steps_per_run: float  # the mean of our runs
     timings: list[Timing]
+    problem: Problem
 
     @property
     def fastest(self) -> Timing | None:
@@ -97,7 +98,8 @@ def compare(
             unlike := disagreement(ours.counts[:, columns], each.counts)
         ):
             each.problem = f"another model: {unlike}"
-    return Comparison([model.species[i] for i in columns], times, ours.steps_per_run, timings)
+    names = [model.species[i] for i in columns]
+    return Comparison(names, times, ours.steps_per_run, timings, problem)
 
 
 def _time(peer: Peer, problem: Problem, seconds: float, runs: int, limit: int) -> Timing:

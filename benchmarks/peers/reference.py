@@ -1,15 +1,11 @@
 """Our own runs of a model, to tell whether a peer simulates the same one."""
 
-import tempfile
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 import allsteps
-from schemas.archive.catalog import Catalog
-from schemas.archive.format import END
 from schemas.arrays import Floats
 
 _FEWEST_RUNS, _MOST_RUNS, _STEPS = 16, 4000, 20_000_000
@@ -23,26 +19,14 @@ class Reference(NamedTuple):
 
 
 def reference(model: allsteps.Model, times: Floats) -> Reference:
-    with tempfile.TemporaryDirectory(prefix="allsteps-bench-") as folder:
-        options = {"t_end": times[-1], "seed": 1, "layout": "compact", "workers": 1}
-        archive = allsteps.record(model, folder, runs=_FEWEST_RUNS, **options)
-        fits = _MOST_VALUES // (len(times) * len(model.species))
-        runs = min(_MOST_RUNS, fits, _STEPS * archive.runs // archive.steps)
-        if runs > archive.runs:
-            archive = allsteps.record(model, folder, runs=runs, **options)
-        return Reference(archive.steps / archive.runs, counts_at(Path(folder), times))
-
-
-def counts_at(archive: Path, times: Floats) -> Floats:
-    """Every count of every run at these times, by run, species and time."""
-    catalog = Catalog.open(archive)
-    counts = np.zeros((catalog.settled, len(catalog.model.species), len(times)))
-    for steps in catalog.runs(0, catalog.settled).read():
-        for run, _, start, stop, ending, began, ended in zip(*steps.segments[:7], strict=True):
-            inside = (times >= began) & ((times < ended) | (ending == END))
-            rows = start + np.searchsorted(steps.time[start:stop], times[inside], "right") - 1
-            counts[run][:, inside] = steps.values_at(rows)
-    return counts
+    options = {"t_end": times[-1], "seed": 1, "workers": 1}
+    archive = allsteps.record(model, runs=_FEWEST_RUNS, **options)
+    fits = _MOST_VALUES // (len(times) * len(model.species))
+    runs = min(_MOST_RUNS, fits, _STEPS * archive.runs // archive.steps)
+    if runs > archive.runs:
+        archive = allsteps.record(model, archive, runs=runs, **options)
+    counts = archive.sample(times=times, of=model.species).to_dataarray()
+    return Reference(archive.steps / archive.runs, counts.transpose("run", ...).to_numpy() * 1.0)
 
 
 def disagreement(ours: Floats, theirs: Floats) -> str:

@@ -7,10 +7,10 @@ from benchmarks.peers.problem import Channel
 from schemas.expressions.infix import unparse
 from schemas.expressions.trees import Expr, bind, substitute, symbol, walk
 from schemas.model.network import MassAction, Network
-from schemas.model.resolved import Model, Reaction
+from schemas.model.resolved import Reaction, ResolvedModel
 
 
-def translate(model: Model) -> tuple[dict[str, int], dict[str, float], list[Channel]]:
+def translate(model: ResolvedModel) -> tuple[dict[str, int], dict[str, float], list[Channel]]:
     """The `initial`, `parameters` and `channels` of a Problem."""
     if model.events or model.timed_reactions:
         raise ValueError(f"{model.name} has events or rates that depend on time")
@@ -27,7 +27,7 @@ def translate(model: Model) -> tuple[dict[str, int], dict[str, float], list[Chan
     return initial, {name: node.value for node, name in numbers.items()}, channels
 
 
-def _split_sums(model: Model) -> Model:
+def _split_sums(model: ResolvedModel) -> ResolvedModel:
     """A law that is a sum of two mass-action laws becomes two reactions."""
     reactions: list[Reaction] = []
     for reaction in model.reactions:
