@@ -1,4 +1,4 @@
-"""Every timing in one run, as the tables of docs/benchmarks.md. It takes some 18 minutes.
+"""Every timing in one run, as the tables of docs/benchmarks.md. It takes some 20 minutes.
 
 ALLSTEPS_CORPUS=... python -m benchmarks [--plot docs/benchmarks.png]
 """
@@ -13,7 +13,16 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks import assembly, commands, efficiency, every_event, recording, replaying, tables
+from benchmarks import (
+    assembly,
+    commands,
+    efficiency,
+    events,
+    every_event,
+    recording,
+    replaying,
+    tables,
+)
 
 PACKAGES = ("numba", "rebop", "bngsim", "libroadrunner", "gillespy2", "copasi-basico")
 
@@ -66,6 +75,8 @@ def main() -> None:
     plot(steps, answers).savefig(target, dpi=90)
     for title, measure in (
         ("Every event", every_event.measure),
+        ("Events and inputs", events.costs),
+        ("Published models with events", events.wild),
         ("Replay", replaying.replay),
         ("Two workers", replaying.two_workers),
         ("Start-up", commands.startup),

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from recorder.continuation import check_continues, check_unmixed
 from recorder.simulators import choose_simulator
 from recorder.simulators.faults import RunError
 from recorder.simulators.philox import MAX_RUNS
+from recorder.simulators.pulses import with_pulses_as_events
 from recorder.worker import Outcome, Worker
 from recorder.writing.shard_writer import ShardWriter
 from recorder.writing.store import Store, draft_in
@@ -100,13 +101,16 @@ def recording(
     experiment: Experiment, output: Path, pool: Pool, progress: Progress
 ) -> Iterator["Recording"]:
     """Hold the archive while the caller extends it, and finish it afterwards."""
-    network = Network(experiment.model)
+    network = Network(with_pulses_as_events(experiment.model))
     method = choose_simulator(experiment.method, network)
     store = Store(output)
     with store.locked(experiment.overwrite):
         if experiment.overwrite:
             store.discard()
         found = store.existing()
+        # An archive whose pulses were thinned, as the first release did, goes on as it began.
+        if not any(catalog.model.timed_reactions for catalog in found):
+            experiment = replace(experiment, model=network.model)
         settings = _settle_settings(experiment, method, found)
         session = Recording(experiment, network, settings, store, found, pool, progress)
         yield session

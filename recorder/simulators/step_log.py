@@ -98,5 +98,8 @@ class SortedLog:
         first, last = np.searchsorted(self.bounds, [low, high - 1], side="right") - 1
         reaction, dwell = np.empty(high - low, self._log.reaction.dtype), np.empty(high - low)
         for source, out in ((self._log.reaction, reaction), (self._log.dwell, dwell)):
-            _gather(source, self.table.start[first : last + 1], self.bounds[first:], low, out)
+            # As bytes, so that one kernel serves every type.
+            size, rows = source.itemsize, slice(first, last + 2)
+            start, bounds = size * self.table.start[first : last + 1], size * self.bounds[rows]
+            _gather(source.view(np.uint8), start, bounds, size * int(low), out.view(np.uint8))
         return reaction, dwell

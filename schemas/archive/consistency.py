@@ -102,7 +102,8 @@ def _firing_faults(steps: Steps) -> Iterator[_Finding]:
             # Such a dwell is the difference of two times, and as coarse as they are.
             least = np.maximum(steps.dwell[part[ends]] - 4 * np.spacing(stays.end_time), 0)
             most = np.exp(-rates[:, ends].sum(axis=0) * least) * (1 + TOLERANCE)
-            fits = (stays.uniform > 0) & (stays.uniform <= most)
+            # Rates need not be valid in a state that an event ends at once.
+            fits = (stays.uniform > 0) & (stays.uniform <= np.where(least > 0, most, 1))
             yield "a stay is longer than its draw allows", part[ends[~fits]]
 
 

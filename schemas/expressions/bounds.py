@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
-from schemas.expressions.trees import CONDITIONS, ONE, ZERO, Expr, apply, fold, number
+from schemas.expressions.trees import CONDITIONS, ONE, ZERO, Expr, apply, fold, number, rebuilt
 
 # Where the functions that only rise are defined. An interval may stray outside its values.
 _RISING = {
@@ -38,8 +38,7 @@ def bounds(roots: Sequence[Expr], given: Mapping[Expr, Enclosure]) -> list[Enclo
         if node in given:
             return given[node]
         if all(a.is_point for a in args):
-            lows = tuple([a.low for a in args])
-            value = node if lows == node.args else apply(node.op, *lows)
+            value = rebuilt(node, [a.low for a in args])
             return Enclosure(value, value)
         return _logic(node.op, *args) if node.op in CONDITIONS else _arithmetic(node.op, args)
 

@@ -57,11 +57,11 @@ def operate(op: int, a: float, b: float, c: float) -> float:
         return 1.0 if a == b else 0.0
     if op == SQRT:
         return math.sqrt(a)
-    return call(op, a, b)
+    return call(np.int64(op), a, b)
 
 
 @kernel
-def call(op: int, a: float, b: float) -> float:
+def call(op: int | np.int64, a: float, b: float) -> float:
     """The operations that are rare, or too slow for a loop of their own to matter."""
     if op == POW:
         return math.pow(a, b)
@@ -163,7 +163,7 @@ def execute_lanes(code: Indices, registers: Floats, lanes: int) -> None:
             _sweep(SQRT, result, a, b, c, lanes)
         else:
             for lane in range(lanes):
-                result[lane] = call(op, a[lane], b[lane])
+                result[lane] = call(np.int64(op), a[lane], b[lane])
 
 
 @inlined

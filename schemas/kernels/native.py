@@ -9,6 +9,7 @@ from numba import types
 from numba.core import cgutils
 
 from schemas.kernels import machine
+from schemas.kernels.elementary import APPROXIMATE
 from schemas.kernels.ir import FLOAT, INT, Native, Value, compile_function, from_lanes
 from schemas.kernels.jit import intrinsic
 from schemas.kernels.machine import Program
@@ -38,8 +39,13 @@ _INLINE: dict[int, Callable[[Value, Value, Value], Value]] = {
 }
 
 
-def emit_program(program: Program, load: Callable[[int], Value], call: Any) -> list[Value]:
-    """The outputs. `load` gives a register's first value, and `call` is `call_address()` in IR."""
+def emit_program(
+    program: Program, load: Callable[[int], Value], call: Any, approximate: bool = False
+) -> list[Value]:
+    """The outputs. `load` gives a register's first value, and `call` is `call_address()` in IR.
+
+    With `approximate`, some functions are faster, and differ from the machine's in the last bits.
+    """
     registers: dict[int, Value] = {}
 
     def read(register: int) -> Value:
@@ -47,8 +53,18 @@ def emit_program(program: Program, load: Callable[[int], Value], call: Any) -> l
 
     for op, result, *operands in program.code.tolist():
         a, b, c = map(read, operands)
-        registers[result] = _INLINE[op](a, b, c) if op in _INLINE else _emit_call(call, op, a, b)
+        if op in _INLINE:
+            registers[result] = _INLINE[op](a, b, c)
+        elif approximate and op in APPROXIMATE:
+            registers[result] = APPROXIMATE[op](a)
+        else:
+            registers[result] = _emit_call(call, op, a, b)
     return [read(register) for register in program.outputs.tolist()]
+
+
+def makes_calls(program: Program) -> bool:
+    """Whether its machine code needs `call_address`, which has to be compiled."""
+    return not _INLINE.keys() >= set(program.code[:, 0].tolist())
 
 
 def _emit_call(address: Any, op: int, a: Value, b: Value) -> Value:

@@ -73,7 +73,7 @@ def test_a_long_queue_is_resumed(tmp_path, monkeypatch):
 
 
 def test_the_first_release_left_a_queue_that_is_resumed(tmp_path):
-    path = shutil.copytree(HERE / "simulation/unfinished-queue", tmp_path / "resumed")
+    path = shutil.copytree(HERE / "simulation/released/unfinished-queue", tmp_path / "resumed")
     model, options = ARRIVALS.format(rate=30, delay="9 + 3*sin(made)", options=""), {"t_end": 150}
     with h5py.File(path / "shard-000000.h5") as file:
         assert file["unfinished/memory"][0, 1] > 200

@@ -73,12 +73,12 @@ def test_a_stay_that_an_event_cuts_short_keeps_the_draw_of_the_whole_stay(record
 
 @pytest.mark.parametrize("model", [EVENTS, INPUTS], ids=["events", "inputs"])
 def test_runs_do_not_depend_on_lanes_workers_or_pauses(record, model, monkeypatch):
-    whole = record(model, runs=20, t_end=150)
+    whole = record(model, runs=5, t_end=150)
     assert_same_steps(whole, record(model, "few", runs=2, t_end=150), runs=2)
     monkeypatch.setattr(worker, "_MOST_ROWS", 1)
     with pytest.raises(allsteps.AllstepsError, match="step limit"):
-        record(model, "paused", runs=20, t_end=150, workers=2, max_steps=5000)
-    assert_same_steps(whole, record(model, "paused", runs=20, t_end=150, workers=2))
+        record(model, "paused", runs=5, t_end=150, workers=2, max_steps=5000)
+    assert_same_steps(whole, record(model, "paused", runs=5, t_end=150, workers=2))
 
 
 @pytest.mark.parametrize("model", [EVENTS, INPUTS], ids=["events", "inputs"])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from recorder.simulators.agenda.crossings import update
 from recorder.simulators.agenda.events import Events, carry_out, compile_events, next_due, watch
 from recorder.simulators.agenda.registers import (
     CASCADE,
@@ -28,7 +29,7 @@ from recorder.simulators.agenda.registers import (
     named,
     run,
 )
-from recorder.simulators.agenda.switches import Switches, update
+from recorder.simulators.agenda.switches import Switches
 from recorder.simulators.agenda.windows import (
     Ceilings,
     Rate,
@@ -53,6 +54,7 @@ class Agenda(NamedTuple):
     code: Indices
     events: Events
     switches: Array
+    windows: Windows
     # The routine that works out the parts of the rates that only `attend` changes.
     refresh: int
     inputs: Ints  # the registers that the rates and the alarm read: the values, then others
@@ -82,7 +84,7 @@ class Plan:
         factors = [rate.factor for rate in rates]
         timed = fold(factors, lambda node, args: node is TIME or any(args))
         self.timed = [k for k, is_timed in enumerate(timed) if is_timed]
-        self.windows: Windows | None = None
+        self.windows = Windows()
         if self.timed:
             found = Ceilings(assembler, [rates[k] for k in self.timed], overridden)
             self.windows, overridden = found.windows, found.highest(overridden)
@@ -123,7 +125,6 @@ def take_up(agenda: Agenda, lane: int, cursor: int, step: int, values: Floats) -
 @subkernel
 def attend(
     agenda: Agenda,
-    windows: Windows | None,
     lane: int,
     number: int,
     step: int,
@@ -134,9 +135,9 @@ def attend(
 
     `arrival` is when the candidate that was drawn would come, or NaN if none was.
     """
-    code, events, t_end = agenda.code, agenda.events, agenda.t_end
+    code, events, windows, t_end = agenda.code, agenda.events, agenda.windows, agenda.t_end
     r, queue = agenda.registers[lane], agenda.queues[lane]
-    window_end = np.inf if windows is None else r[WINDOW_END]
+    window_end = r[WINDOW_END] if windows.thinned else np.inf
     limit = min(arrival, window_end, t_end) if arrival == arrival else time
     # With a candidate, the simulator has seen no alarm, so the triggers are as they were.
     turn = r[TURN] if arrival == arrival else max(time, r[NOW])
@@ -159,9 +160,9 @@ def attend(
         return Verdict(EVENT, due, kind, e)
     r[CASCADE], stop = 0, min(turn, due, np.nextafter(t_end, np.inf))
     if arrival > t_end and window_end >= t_end:
-        valid = windows is None or total_rate(code, windows, r, t_end) < np.inf
+        valid = not windows.thinned or total_rate(code, windows, r, t_end) < np.inf
         return Verdict(END, t_end, NONE if valid else BAD_PROPENSITY, 0)
-    if windows is not None:
+    if windows.thinned:
         start = time + r[WAITED]
         if arrival >= window_end:
             start, r[WAITED] = window_end, window_end - time

@@ -28,7 +28,7 @@ from recorder.simulators.faults import (
     QUEUE_FULL,
 )
 from schemas.arrays import Array, Floats, Indices, Ints
-from schemas.expressions.trees import ZERO, Expr, apply, number, substitute, symbol, walk
+from schemas.expressions.trees import ZERO, Expr, apply, bind_used, number, substitute, symbol, walk
 from schemas.kernels.linking import inlined, subkernel
 from schemas.kernels.machine import copy
 from schemas.model.resolved import MAX_COUNT
@@ -63,8 +63,9 @@ class Events(NamedTuple):
 def compile_events(assembler: Assembler, switches: Switches) -> tuple[Events, list[Expr]]:
     """Also gives the conditions under which a reaction has turned a trigger."""
     events, rows, alarms = assembler.model.events, [], []
+    constants = assembler.model.constants
     targets: list[int] = []
-    written = assembler.bind([event.trigger for event in events])
+    written = bind_used([event.trigger for event in events], constants)
     triggers = [switches.replace(trigger, e) for e, trigger in enumerate(written)]
     for event, trigger in zip(events, triggers, strict=True):
         registers = assembler.allocate([float(event.initial_value), 0.0, 0.0])
@@ -76,7 +77,7 @@ def compile_events(assembler: Assembler, switches: Switches) -> tuple[Events, li
             *event.assignments.values(),
         ]
         # What they have in common with a trigger must agree with it.
-        delay, priority, *values = substitute(assembler.bind(given), switches.timeless)
+        delay, priority, *values = substitute(bind_used(given, constants), switches.timeless)
         flags = event.persistent, event.values_from_trigger_time
         routines = map(assembler.routine, ([delay], [priority], values))
         rows.append((registers, *flags, len(targets), len(values), *routines))

@@ -25,10 +25,10 @@ def recall(memo: Floats, topic: float, time: float, others: Floats) -> tuple[int
     for value in others:
         mixed = (mixed ^ mixed >> np.uint64(32)) * _GOLDEN ^ np.float64(value).view(np.uint64)
     mixed = (mixed ^ mixed >> np.uint64(32)) * _GOLDEN
-    row = int((mixed >> np.uint64(32)) * np.uint64(len(memo)) >> np.uint64(32))
+    row = np.int64((mixed >> np.uint64(32)) * np.uint64(len(memo)) >> np.uint64(32))
     found = memo[row, 0] == topic and memo[row, 1] == time
     memo[row, 0], memo[row, 1] = topic, time
     for k in range(len(others)):
         found = found and memo[row, 2 + k] == others[k]
         memo[row, 2 + k] = others[k]
-    return row, found
+    return int(row), found

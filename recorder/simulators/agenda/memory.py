@@ -29,9 +29,9 @@ class Memories:
         # The most that a queue has needed so far. Rows that are never written take no memory.
         self._room = _LEAST_ROOM
         key = (plan.switches["last"] - plan.switches["first"]).max(initial=0)
-        self._memo_width = max(int(key), 1 + plan.windows.shared if plan.windows else 0)
+        self._memo_width = max(int(key), 1 + plan.windows.shared)
         inputs = np.array([assembler.place[node] for node in plan.inputs], np.int64)
-        fixed = assembler.code, plan.events, plan.switches, plan.refresh, inputs
+        fixed = assembler.code, plan.events, plan.switches, plan.windows, plan.refresh, inputs
         self._initial = np.array(assembler.initial)
         self._fixed = *fixed, self._initial, seed, t_end
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from schemas.arrays import Floats, Indices
-from schemas.expressions.trees import TIME, Expr, bind, symbol, walk
+from schemas.expressions.trees import TIME, Expr, symbol, walk
 from schemas.kernels.compiler import compile_program
 from schemas.kernels.linking import subkernel
 from schemas.kernels.machine import IF, execute_one
@@ -44,11 +44,6 @@ class Assembler:
     @property
     def code(self) -> Indices:
         return np.array(self._code, np.uint32).reshape(-1, 5)
-
-    def bind(self, expressions: Sequence[Expr]) -> list[Expr]:
-        constants = self.model.constants
-        used = (node.name for node in walk(expressions) if node.name in constants)
-        return bind(expressions, {name: constants[name] for name in used})
 
     def allocate(self, initial: Sequence[float], saved: bool = True) -> int:
         """The first of some new registers. They are `saved` if a paused run needs them."""

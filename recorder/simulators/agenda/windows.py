@@ -53,13 +53,14 @@ class Rate(NamedTuple):
 
 
 class Windows(NamedTuple):
+    thinned: bool = False  # whether any rate depends on time
     # Routines: the signals' bounds; the total ceiling and the lowest floor; and at `CLOCK`, the
     # total rate, or NaN if any is not valid.
-    signals: int
-    ceiling: int
-    exact: int
-    shared: int  # how many registers the bounds fill, if they depend on time alone, or else 0
-    patience: float
+    signals: int = 0
+    ceiling: int = 0
+    exact: int = 0
+    shared: int = 0  # how many registers the bounds fill, if they depend on time alone
+    patience: float = np.inf  # the `WASTE` at which a window is given up
 
 
 class Ceilings:
@@ -90,7 +91,7 @@ class Ceilings:
         alone = not any(node.op == "symbol" for node in walk(signals))
         cost = len(assembler.code) - routines[0] + len(assembler.initial) - before
         patience = _PATIENCE + cost // _INSTRUCTIONS_PER_CANDIDATE
-        self.windows = Windows(*routines, 2 * len(signals) * alone, float(patience))
+        self.windows = Windows(True, *routines, 2 * len(signals) * alone, float(patience))
 
     def highest(self, others: Sequence[Expr]) -> list[Expr]:
         """The most that each of the `others` can be in a window."""

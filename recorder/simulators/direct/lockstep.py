@@ -9,7 +9,6 @@ import numpy as np
 
 from recorder.simulators.agenda.agenda import Agenda, Verdict, attend, take_up
 from recorder.simulators.agenda.registers import STOP, TRIAL, VALUES, WAITED, WASTE
-from recorder.simulators.agenda.windows import Windows
 from recorder.simulators.base import Job
 from recorder.simulators.direct.interpreted import Interpreter, interpret
 from recorder.simulators.direct.lanes import (
@@ -45,6 +44,8 @@ from schemas.model.resolved import MAX_COUNT
 
 # Keeps the lanes' rows from competing for the same cache sets.
 PADDING = 72
+# About a second of entering and leaving the loop. A call that has logged a step ends then.
+_MOST_ROUNDS = 1 << 20
 # Statuses of the caller's own: the lane has a new run or has had an event; it is to be given up.
 _CHANGED, _PAUSED = -1.0, -2.0
 
@@ -81,9 +82,7 @@ def _load(job: Job, agenda: Agenda | None, lanes: Lanes, i: int, cursors: Cursor
 
 
 @inlined
-def _consult(
-    agenda: Agenda, windows: Windows | None, lanes: Lanes, i: int, values: int, step: int
-) -> Verdict:
+def _consult(agenda: Agenda, lanes: Lanes, i: int, values: int, step: int) -> Verdict:
     """Pass the lane's state to its agenda, and back once that has been attended to."""
     (ints, floats), r = lanes, agenda.registers[i]
     status, time = floats[STATUS, i], floats[TIME, i]
@@ -94,11 +93,12 @@ def _consult(
     if status == _PAUSED:
         return Verdict(CONTINUES, time, NONE, 0)
     arrival = floats[ARRIVAL, i] if status == STOPPED else np.nan
-    verdict = attend(agenda, windows, i, ints[RUN, i], step, time, arrival)
+    verdict = attend(agenda, i, ints[RUN, i], step, time, arrival)
     for k in range(len(agenda.inputs)):
         floats[INPUTS + k, i] = r[agenda.inputs[k]]
     floats[LANE_STOP, i], floats[LANE_WAITED, i] = r[STOP], r[WAITED]
-    floats[LANE_WASTE, i], ints[DRAW, i] = r[WASTE], step if windows is None else int(r[TRIAL])
+    floats[LANE_WASTE, i] = r[WASTE]
+    ints[DRAW, i] = int(r[TRIAL]) if agenda.windows.thinned else step
     return verdict
 
 
@@ -106,7 +106,6 @@ def _consult(
 def _serve(
     job: Job,
     agenda: Agenda | None,
-    windows: Windows | None,
     lanes: Lanes,
     i: int,
     cursors: Cursors,
@@ -121,14 +120,14 @@ def _serve(
         time = time if status == INVALID else floats[ARRIVAL, i]
         verdict = Verdict(CONTINUES, time, BAD_PROPENSITY, 0)
     elif agenda is not None:
-        verdict = _consult(agenda, windows, lanes, i, cursors.values.shape[1], step)
+        verdict = _consult(agenda, lanes, i, cursors.values.shape[1], step)
     elif status == STOPPED:
         verdict = Verdict(END, job.t_end, NONE, 0)
     floats[STATUS, i], u = GOING, np.nan
     if verdict.ending != CONTINUES:
         log.reaction[row], log.dwell[row] = verdict.ending, verdict.time - time
         ints[ROW, i] += 1
-        if windows is None:
+        if agenda is None or not agenda.windows.thinned:
             u = uniforms(job.seed, ints[RUN, i], step, 0)[0]
     elif status != _PAUSED and verdict.kind == NONE:
         return verdict
@@ -156,14 +155,13 @@ def lockstep(
     loop: Loop,
     interpreter: Interpreter | None,
     agenda: Agenda | None,
-    windows: Windows | None,
     lanes: Lanes,
     cursors: Cursors,
     log: StepLog,
 ) -> tuple[int, int, int]:
     """Log steps until a lane's rows are full. A lane whose run ends takes the next waiting one."""
     ints, floats = lanes
-    width, waiting, pausing = ints.shape[1], 0, False
+    width, waiting, rounds, pausing = ints.shape[1], 0, 0, False
     # The loop does not watch for overflow, so where there could be one it takes single steps.
     careful = False
     for i in range(width):
@@ -189,14 +187,16 @@ def lockstep(
                 if floats[STATUS, i] == _CHANGED:
                     ints[SEGMENT, i] = open_segment(log, cursors, ints[CURSOR, i], ints[ROW, i])
                     careful |= _largest_count(loop, lanes, i) + loop.rows * loop.growth > MAX_COUNT
-                verdict = _serve(job, agenda, windows, lanes, i, cursors, log)
+                verdict = _serve(job, agenda, lanes, i, cursors, log)
                 if verdict.kind != NONE:
                     return fault(verdict.kind, ints[CURSOR, i], verdict.culprit)
             ticks = min(ticks, ints[LAST_ROW, i] - ints[ROW, i])
             active += int(floats[ACTIVE, i])
         if pausing:
             return fault(NONE, 0, 0)
-        pausing, ticks = ticks == 0 or active < loop.fewest, 1 if careful else ticks
+        rounds += 1
+        overdue = rounds > _MOST_ROUNDS and ticks < loop.rows
+        pausing, ticks = ticks == 0 or active < loop.fewest or overdue, 1 if careful else ticks
         if pausing:
             continue
         if interpreter is not None:

@@ -21,7 +21,7 @@ from schemas.arrays import Floats
 from schemas.expressions.trees import ONE, TIME, ZERO
 from schemas.kernels.compiler import compile_program
 from schemas.kernels.ir import Native
-from schemas.kernels.native import call_address
+from schemas.kernels.native import call_address, makes_calls
 from schemas.model.network import Network
 
 LANES = 16
@@ -42,6 +42,7 @@ class Direct(Simulator):
         self.programs = programs = self._compile()
         self._size = len(programs.rates.code) + len(programs.exact.code) + programs.reactions + 16
         self._generated = programs.reactions > 0 and self._size <= _LARGEST_GENERATED
+        self._makes_calls = makes_calls(programs.rates) or makes_calls(programs.exact)
         self.lanes = LANES if self._generated else 1
         self._loops: dict[int, Native] = {}
 
@@ -59,7 +60,7 @@ class Direct(Simulator):
         network, programs = self.network, self.programs
         loop = Loop(
             address=self._address(lanes),
-            call=call_address(),
+            call=call_address() if self._makes_calls else 0,
             constants=constants(programs),
             fewest=min(lanes, _FEWEST_LANES),
             rows=min(
@@ -69,9 +70,8 @@ class Direct(Simulator):
             growth=float(network.changes.amount.max(initial=0)),
         )
         interpreter = None if self._generated else Interpreter.fresh(programs, network.changes)
-        windows = self.plan.windows if self.plan else None
         tables = Lanes.empty(lanes, programs.inputs, len(overridden))
-        found = lockstep(self.job, loop, interpreter, agenda, windows, tables, cursors, log)
+        found = lockstep(self.job, loop, interpreter, agenda, tables, cursors, log)
         overridden += tables.floats[INPUTS + programs.inputs :].sum(axis=1)
         return Fault(*found)
 
@@ -95,7 +95,7 @@ class Direct(Simulator):
             timed=np.array(timed, np.int64),
             reactions=len(propensities),
             inputs=len(inputs) - 1,
-            patience=plan.windows.patience if plan and plan.windows else np.inf,
+            patience=plan.windows.patience if plan else np.inf,
         )
 
 

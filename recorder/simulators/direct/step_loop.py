@@ -144,8 +144,7 @@ class StepLoop:
         ceiling, dwell, status = sums[-1], wait / sums[-1], wait.constant(GOING)
         if self.thinned:
             dwell += carried["floats", LANE_WAITED]
-            offset = 1 + len(programs.rates.registers)
-            exact = self._evaluate(programs.exact, offset, carried, time + dwell)
+            exact = self._exact_rates(carried, time + dwell)
             for j, rate in zip(programs.timed, exact, strict=True):
                 rates[j] = rate
             sums, valid_then = self._partial_sums(rates)
@@ -165,6 +164,24 @@ class StepLoop:
             seen = (law.compare(">", 0) & counts).where(1.0, self._load("floats", row))
             self._store("floats", row, seen)
         return status * active, dwell, ceiling, sums
+
+    def _exact_rates(self, carried: _Carried, time: Value) -> list[Value]:
+        """The rates that are thinned. They only decide a test, so their last bits do not matter."""
+        builder, program = self.builder, self.programs.exact
+        offset = 1 + len(self.programs.rates.registers)
+        quick = self._evaluate(program, offset, carried, time, approximate=True)
+        doubtful = ~self._partial_sums(quick)[1] & self._load("floats", ACTIVE).compare("!=", 0)
+        before = builder.block
+        # Unless they make a rate negative.
+        with builder.if_then(doubtful.any(), likely=False):
+            slow = self._evaluate(program, offset, carried, time)
+            mended = [doubtful.where(a, b) for a, b in zip(slow, quick, strict=True)]
+            after = builder.block
+        rates = [builder.phi(rate.raw.type) for rate in quick]
+        for phi, a, b in zip(rates, quick, mended, strict=True):
+            phi.add_incoming(a.raw, before)
+            phi.add_incoming(b.raw, after)
+        return [Value(builder, phi) for phi in rates]
 
     def _fire(
         self, tick: Any, carried: _Carried, dwell: Value, target: Value, sums: list[Value]
@@ -205,20 +222,24 @@ class StepLoop:
         return sums, valid & sums[-1].compare("<", np.inf)
 
     def _evaluate(
-        self, program: Program, offset: int, carried: _Carried, time: Value
+        self,
+        program: Program,
+        offset: int,
+        carried: _Carried,
+        time: Value,
+        approximate: bool = False,
     ) -> list[Value]:
         """`offset` is where the program's registers start among the constants."""
 
         def load(register: int) -> Value:
-            if register >= self.programs.inputs:
-                return (
-                    self._constant(offset + register) if register > self.programs.inputs else time
-                )
-            return carried.get(("floats", INPUTS + register)) or self._load(
-                "floats", INPUTS + register
-            )
+            if register > self.programs.inputs:
+                return self._constant(offset + register)
+            if register == self.programs.inputs:
+                return time
+            place = "floats", INPUTS + register
+            return carried[place] if place in carried else self._load(*place)
 
-        return emit_program(program, load, self.args["call"])
+        return emit_program(program, load, self.args["call"], approximate)
 
     def _lookup(self, passed: list[Value], table: Sequence[float]) -> Value:
         """The chosen reaction's entry. `passed[j]` says that it comes after reaction j."""

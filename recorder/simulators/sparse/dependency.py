@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from recorder.simulators.agenda.agenda import Agenda
-from recorder.simulators.agenda.windows import Windows
-from recorder.simulators.sparse.base import Call, Sparse, Stay, simulate
+from recorder.simulators.sparse.base import Sparse
 from recorder.simulators.sparse.bundles import Tables, member, rate
 from recorder.simulators.sparse.draws import take
-from recorder.simulators.sparse.thinning import Factors
+from recorder.simulators.sparse.stepping import Call, Stay, simulate
 from schemas.arrays import Bools, Floats, Indices
 from schemas.kernels.jit import kernel
 from schemas.kernels.linking import inlined
@@ -34,14 +33,12 @@ class Tree(NamedTuple):
 class Dependency(Sparse):
     name = "dependency"
 
-    def run(
-        self, call: Call, agenda: Agenda | None, windows: Windows | None, factors: Factors | None
-    ) -> tuple[int, int, int]:
+    def run(self, call: Call, agenda: Agenda | None) -> tuple[int, int, int]:
         leaves = _WIDTH
         while leaves < len(call.tables.bundles.coefficient):
             leaves *= _WIDTH
         tree = Tree(np.zeros(2 * leaves), leaves, np.zeros(leaves, bool), np.zeros(leaves, "u4"))
-        return _dependency(tree, call, agenda, windows, factors)
+        return _dependency(tree, call, agenda)
 
 
 @inlined
@@ -108,9 +105,7 @@ def _draw(tables: Tables, tree: Tree, stay: Stay) -> tuple[float, int]:
 
 
 @kernel
-def _dependency(
-    tree: Tree, call: Call, agenda: Agenda | None, windows: Windows | None, factors: Factors | None
-) -> tuple[int, int, int]:
+def _dependency(tree: Tree, call: Call, agenda: Agenda | None) -> tuple[int, int, int]:
     for b in range(len(call.tables.bundles.coefficient)):
         _update(call.tables, tree, b)
-    return simulate(_reset, _notice, _draw, _total, tree, call, agenda, windows, factors)
+    return simulate(_reset, _notice, _draw, _total, tree, call, agenda)

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recorder.simulators.agenda.agenda import Agenda
-from recorder.simulators.agenda.windows import Windows
-from recorder.simulators.sparse.base import Call, Sparse, Stay, simulate
+from recorder.simulators.sparse.base import Sparse
 from recorder.simulators.sparse.bundles import Tables, member, rate
 from recorder.simulators.sparse.composition_rejection import (
     Groups,
@@ -24,7 +23,7 @@ from recorder.simulators.sparse.composition_rejection import (
     weigh,
 )
 from recorder.simulators.sparse.draws import take
-from recorder.simulators.sparse.thinning import Factors
+from recorder.simulators.sparse.stepping import Call, Stay, simulate
 from schemas.arrays import Floats, Indices
 from schemas.kernels.jit import kernel
 from schemas.kernels.linking import inlined
@@ -50,14 +49,12 @@ class Bounds(NamedTuple):
 class RssaCr(Sparse):
     name = "rssa-cr"
 
-    def run(
-        self, call: Call, agenda: Agenda | None, windows: Windows | None, factors: Factors | None
-    ) -> tuple[int, int, int]:
+    def run(self, call: Call, agenda: Agenda | None) -> tuple[int, int, int]:
         low, high = np.zeros((2, len(call.tables.registers)))
         groups = Groups.empty(len(call.tables.bundles.coefficient))
         species = len(self.network.model.species)
         bounds = Bounds(low, high, self._slack, species, *self._order, groups)
-        return _rssa_cr(bounds, call, agenda, windows, factors)
+        return _rssa_cr(bounds, call, agenda)
 
     @cached_property
     def _slack(self) -> Floats:
@@ -144,7 +141,5 @@ def _total(tables: Tables, bounds: Bounds) -> float:
 
 
 @kernel
-def _rssa_cr(
-    at: Bounds, call: Call, agenda: Agenda | None, windows: Windows | None, factors: Factors | None
-) -> tuple[int, int, int]:
-    return simulate(_reset, _notice, _draw, _total, at, call, agenda, windows, factors)
+def _rssa_cr(at: Bounds, call: Call, agenda: Agenda | None) -> tuple[int, int, int]:
+    return simulate(_reset, _notice, _draw, _total, at, call, agenda)

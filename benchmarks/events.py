@@ -1,0 +1,227 @@
+"""What events and inputs add to the cost of a step, on one core.
+
+    ALLSTEPS_CORPUS=... python -m benchmarks.events [WORD]...
+
+Each model is recorded compactly to a folder, in turns with what it is compared to. Times are CPU
+time, less that of a recording with no step. A word chooses the rows whose names hold it.
+"""
+
+import os
+import shutil
+import statistics
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import allsteps
+from benchmarks import tables
+from benchmarks.isolation import TRIES, cpu_seconds, isolated
+from schemas.expressions.infix import unparse
+from schemas.expressions.trees import Expr, bind, substitute, symbol
+from schemas.model.resolved import Event, ResolvedModel
+
+Row = dict[str, Any]
+_INSTANT = 1e-12
+GENE = """
+transcription: => M; 10
+M => ; M
+M => M + P; 5*M
+P => ; 0.2*P
+M = 10; P = 250
+"""
+
+
+class Change(NamedTuple):
+    """Something added to a model: a factor on one rate law, or an event on one species."""
+
+    target: float
+    law: tuple[str, str] | None = None  # the reaction and the factor
+    event: tuple[str, str, str] | None = None  # the trigger, the species and its new count
+
+    def applied_to(self, model: ResolvedModel) -> ResolvedModel:
+        if self.event:
+            trigger, name, count = self.event
+            event = Event("added", model.parse(trigger), {name: model.parse(count)})
+            return replace(model, events=(event,))
+        name, factor = self.law[0], model.parse(self.law[1])
+        scaled = (replace(r, law=r.law * factor) if r.name == name else r for r in model.reactions)
+        return replace(model, reactions=tuple(scaled))
+
+
+class Work(NamedTuple):
+    source: str
+    t_end: float
+    runs: int
+    changes: dict[str, Change]
+
+
+SINE = "1 + 0.5*sin(time)"
+WORK = {
+    "vilar": Work(
+        "vilar",
+        200,
+        32,
+        {
+            "one timed event": Change(1.5, event=("time >= 100", "A", "A + 100")),
+            "a daily dose": Change(1.5, event=("time % 24 == 7.2", "A", "A + 100")),
+            "a pulse": Change(1.5, ("_J4", "if(time > 50 && time < 110, 2, 1)")),
+            "a trigger on a count": Change(2, event=("A > 1000", "Ma", "Ma + 1")),
+            "a smooth input": Change(3, ("_J4", SINE)),
+        },
+    ),
+    "two-stage gene": Work(
+        GENE,
+        1000,
+        128,
+        {
+            "an event every 10": Change(1.5, event=("time % 10 == 0", "P", "floor(P/2)")),
+            "a square wave": Change(1.5, ("transcription", "if(time % 24 < 12, 1.5, 0.5)")),
+            "a trigger on a count": Change(2, event=("P > 280", "P", "floor(P/2)")),
+            "a threshold that moves": Change(2, event=("P > 300 + 20*sin(time)", "P", "140")),
+            "a smooth input": Change(3, ("transcription", SINE)),
+        },
+    ),
+    "egfr_net": Work(
+        "bench/egfr_net.net",
+        10,
+        4,
+        {
+            "a dosing event": Change(1.5, event=("time >= 5", "S1", "S1 + 600000")),
+            "a smooth input": Change(3, ("R1", SINE)),
+        },
+    ),
+}
+# Every wild model with events: an end time that passes them, and a number of runs.
+WILD = {
+    "BIOMD0001_edelstein_achr.xml": (30, 16),
+    "BIOMD0087_proctor_telomere.xml": (20_000, 64),
+    "BIOMD0862_proctor_mirna.xml": (10_000, 64),
+    "ibiosim_toggle.xml": (10_000, 64),
+    "smfsb_ch07-lac-stoch.xml": (50_000, 64),
+}
+WILD_TARGET = 5
+
+
+def _recorder(model: allsteps.Model, t_end: float, runs: int) -> Callable[[], tuple[float, int]]:
+    """A function that records once, and gives the seconds and the steps."""
+
+    def record(t_end: float) -> tuple[float, int]:
+        began, options = cpu_seconds(), {"seed": 1, "layout": "compact", "workers": 1}
+        steps = allsteps.record(model, "runs", t_end=t_end, runs=runs, **options).steps
+        spent = cpu_seconds() - began
+        shutil.rmtree("runs")
+        return spent, steps
+
+    fixed = min(record(_INSTANT)[0] for _ in range(3))
+
+    def once() -> tuple[float, int]:
+        spent, steps = record(t_end)
+        return spent - fixed, steps
+
+    return once
+
+
+def _ns_a_step(tries: Sequence[tuple[float, int]]) -> float:
+    return statistics.median(seconds / steps * 1e9 for seconds, steps in tries)
+
+
+def _costs(name: str, source: str) -> Iterator[Row]:
+    work, plain = WORK[name], allsteps.load_model(source)
+    without = _recorder(plain, work.t_end, work.runs)
+    for label, change in work.changes.items():
+        model = allsteps.Model(change.applied_to(plain._resolved), {})
+        changed = _recorder(model, work.t_end, work.runs)
+        tries = [(without(), changed()) for _ in range(TRIES)]
+        before, after = map(_ns_a_step, zip(*tries, strict=True))
+        row = {"model": name, "with": label, "ns a step": after, "without": before}
+        yield row | {"times the cost": after / before, "target": change.target}
+
+
+def _sbml(model: ResolvedModel) -> str:
+    """The network as we simulate it, in counts and one-way channels, so the steps are the same."""
+    import antimony
+
+    values = [*model.species_names, *(p.name for p in model.variables)]
+    names = {name: f"v{i}" for i, name in enumerate(values)}
+
+    def text(formula: Expr) -> str:
+        renamed = {symbol(old): symbol(new) for old, new in names.items()}
+        written = unparse(substitute(bind([formula], model.constants), renamed)[0], 1 << 30)
+        return written.replace("if(", "choose(")
+
+    def side(counts: Mapping[str, int]) -> str:
+        return " + ".join(f"{count} {names[name]}" for name, count in counts.items())
+
+    lines = ["function choose(c, a, b) piecewise(a, c, b) end"]
+    lines += [f"substanceOnly species {names[name]}" for name in model.species_names]
+    lines += [f"{new} = {model.initial_values[old]!r}" for old, new in names.items()]
+    lines += [f"{side(r.reactants)} => {side(r.products)}; {text(r.law)}" for r in model.reactions]
+    for event in model.events:
+        delay = f"{text(event.delay)} after " if event.delay else ""
+        trigger = text(event.trigger) if event.trigger.args else "true"
+        changes = ", ".join(f"{names[n]} = {text(v)}" for n, v in event.assignments.items())
+        lines.append(f"at {delay}({trigger}), t0={str(event.initial_value).lower()}: {changes}")
+    if antimony.loadAntimonyString("\n".join(lines)) < 0:
+        raise ValueError(antimony.getLastError())
+    return str(antimony.getSBMLString(antimony.getMainModuleName()))
+
+
+def _beside_roadrunner(path: Path, t_end: float, runs: int) -> Iterator[Row]:
+    import roadrunner
+
+    model = allsteps.load_model(path)
+    ours, runner = _recorder(model, t_end, runs), roadrunner.RoadRunner(_sbml(model._resolved))
+    runner.setIntegrator("gillespie")
+    runner.integrator.variable_step_size, runner.integrator.seed = False, 1
+    runner.timeCourseSelections = ["time", runner.model.getFloatingSpeciesIds()[0]]
+
+    def theirs(steps: int) -> tuple[float, int]:
+        began, done = cpu_seconds(), 0
+        while done < runs and (not done or cpu_seconds() - began < 1):
+            runner.resetAll()
+            runner.simulate(0, t_end, 101)
+            done += 1
+        return cpu_seconds() - began, steps * done // runs
+
+    tries = [(first := ours(), theirs(first[1])) for _ in range(TRIES)]
+    own, peer = map(_ns_a_step, zip(*tries, strict=True))
+    row = {"model": path.name, "t_end": t_end, "steps a run": float(tries[0][0][1] / runs)}
+    row |= {"ns a step": own, "libRoadRunner": peer}
+    yield row | {"times as fast": peer / own, "target": WILD_TARGET}
+
+
+def _measured(stages: Callable[..., Iterator[Row]], *arguments: Any) -> list[Row]:
+    rows, stop = isolated(stages, *arguments, limit=180)
+    if stop:
+        print(f"{arguments[0]}: {stop}", file=sys.stderr)
+    return rows
+
+
+def _in_corpus(name: str) -> Path | None:
+    corpus = os.environ.get("ALLSTEPS_CORPUS")
+    return Path(corpus, "models", name).absolute() if corpus else None
+
+
+def costs(words: Sequence[str] = ("",)) -> list[Row]:
+    """Against the same model without them."""
+    rows = []
+    for name, work in WORK.items():
+        source = _in_corpus(work.source) if work.source.endswith(".net") else work.source
+        if source and any(word in name for word in words):
+            rows += _measured(_costs, name, str(source))
+    return rows
+
+
+def wild(words: Sequence[str] = ("",)) -> list[Row]:
+    """Against libRoadRunner, which keeps a grid of 101 times."""
+    paths = {_in_corpus(f"wild/{name}"): size for name, size in WILD.items()}
+    chosen = [path for path in paths if path and any(word in str(path) for word in words)]
+    return [row for path in chosen for row in _measured(_beside_roadrunner, path, *paths[path])]
+
+
+if __name__ == "__main__":
+    for measure in (costs, wild):
+        if found := measure(sys.argv[1:] or [""]):
+            print(tables.of_rows(found), end="\n\n", flush=True)

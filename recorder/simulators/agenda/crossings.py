@@ -1,0 +1,212 @@
+"""Follow the switches through time: give each its value, and find when it next turns."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from recorder.simulators.agenda.memo import recall
+from recorder.simulators.agenda.registers import (
+    INSTANT,
+    MARGIN,
+    SINCE,
+    TURN,
+    UNTIL,
+    run,
+)
+from recorder.simulators.agenda.switches import (
+    BOX,
+    BOXED,
+    FLOOR,
+    HELD,
+    KNOWN,
+    NEXT,
+    OFFSET,
+    SIGN,
+    SLACK,
+    SPAN,
+    TRUNCATE,
+)
+from schemas.arrays import Array, Floats, Indices
+from schemas.kernels.linking import inlined, subkernel
+
+# An instant reaches this far to each side, relative to the time: some hundreds of floats.
+_RESOLUTION, _LEAST_REACH = 2.0**-43, 1e-290
+# A crossing that rounding blurs is taken to be over within this many doublings of the instant.
+_MOST_DOUBLINGS = 16
+# A time of so few digits within an instant is taken for the exact one.
+_DIGITS = 9
+_MOST_BISECTIONS = 1_000_000
+
+
+@inlined
+def _reach(switch: Any, r: Floats, time: float) -> float:
+    return float(time + r[switch.first + OFFSET]) * _RESOLUTION + _LEAST_REACH
+
+
+@inlined
+def _value(kind: int, argument: float) -> float:
+    if kind == SIGN:
+        return 1.0 if argument > 0 else -1.0 if argument < 0 else argument * 0
+    down = kind == FLOOR or (kind == TRUNCATE and argument > 0)
+    return float(np.floor(argument) if down else np.ceil(argument))
+
+
+@inlined
+def _bounds(code: Indices, switch: Any, r: Floats, since: float, until: float) -> Any:
+    r[SINCE], r[UNTIL] = since, until
+    first = run(code, switch.bounds, r)
+    return r[first], r[first + 1]
+
+
+@inlined
+def _value_at(code: Indices, switch: Any, r: Floats, time: float) -> float:
+    low, high = _bounds(code, switch, r, time, time)
+    return _value(switch.kind, low if high == high else high)
+
+
+@subkernel
+def _holds(code: Indices, switch: Any, r: Floats, since: float, until: float) -> bool:
+    """Whether the switch surely keeps its value over this span. It may have none."""
+    held, (low, high) = r[switch.first + HELD], _bounds(code, switch, r, since, until)
+    if held != held:
+        return bool(low != low or high != high)
+    return bool(_value(switch.kind, low) == held == _value(switch.kind, high))
+
+
+@subkernel
+def _search(code: Indices, switch: Any, r: Floats, start: float, limit: float) -> float:
+    """When the switch may first turn after `start`, or else `limit`; NaN if that cannot be found.
+
+    A span in which it cannot turn is skipped whole; any other is halved, down to one float.
+    """
+    time, span, growth = start, limit - start, 1.0
+    # Most arguments are linear, and then a secant comes within a few floats of the turn.
+    first, last = (
+        _bounds(code, switch, r, start, start)[0],
+        _bounds(code, switch, r, limit, limit)[0],
+    )
+    whole = np.floor(first) + 1 if last > first else np.ceil(first) - 1
+    guess = start + span * ((0.0 if switch.kind == SIGN else whole) - first) / (last - first)
+    slack = _reach(switch, r, guess) / 128
+    if start < guess - slack < limit and _holds(code, switch, r, start, guess - slack):
+        time, span = guess - slack, slack
+    for _ in range(_MOST_BISECTIONS):
+        following = np.nextafter(time, np.inf)
+        stop = max(min(time + span, limit), following)
+        if _holds(code, switch, r, time, stop):
+            if stop >= limit:
+                return stop
+            time, span, growth = stop, (stop - time) * growth, 2.0
+        elif stop > following:
+            span, growth = (stop - time) / 2, 1.0
+        else:
+            scale = 10.0 ** (_DIGITS - np.ceil(np.log10(stop)))
+            short = np.floor(stop * scale + 0.5) / scale
+            near = abs(short - stop) < _reach(switch, r, stop) / 2
+            return float(short if near and short > start else stop)
+    return math.nan
+
+
+@inlined
+def _leave_instant(code: Indices, switch: Any, r: Floats) -> float:
+    """Give the switch the value that it has beyond the reach of rounding. Returns where that is."""
+    width = reach = _reach(switch, r, r[INSTANT])
+    for _ in range(_MOST_DOUBLINGS):
+        beyond = r[INSTANT] + reach
+        r[switch.first + HELD] = _value_at(code, switch, r, beyond)
+        if _holds(code, switch, r, beyond, beyond + width):
+            return float(beyond)
+        reach *= 2
+    return math.nan
+
+
+@inlined
+def _is_crossing(code: Indices, switch: Any, r: Floats, time: float) -> bool:
+    """Give the switch its value at this instant, and say whether it may turn there."""
+    held, reach = switch.first + HELD, _reach(switch, r, time)
+    since, until = time - reach, time + reach
+    r[held] = _value_at(code, switch, r, time)
+    if _holds(code, switch, r, since, until):
+        return False
+    low, high = _bounds(code, switch, r, since, until)
+    # At a pole, it passes no value on its way.
+    if high - low < np.inf:
+        r[held] = 0.0 if switch.kind == SIGN else np.floor((low + high) / 2 + 0.5)
+    return True
+
+
+@subkernel
+def _box(code: Indices, switch: Any, r: Floats, start: float) -> float:
+    """The next turn, or the end of a box of counts and times within which there is none."""
+    span, margin = r[switch.first + SPAN], r[switch.first + SLACK]
+    expired = r[switch.first + NEXT] <= start + _reach(switch, r, start)
+    span, margin = (2 * span, margin) if expired else (span, 2 * margin + 1)
+    while True:
+        r[MARGIN], limit = margin, start + max(span, 2 * _reach(switch, r, start))
+        run(code, switch.enclose, r)
+        if margin == 0 or _holds(code, switch, r, start, limit):
+            break
+        span, margin = span / 2, np.floor(margin / 2)
+    r[switch.first + SPAN], r[switch.first + SLACK] = limit - start, margin
+    return limit if margin else _search(code, switch, r, start, limit)
+
+
+@inlined
+def _compare_time(code: Indices, switch: Any, r: Floats, time: float) -> float:
+    """Give a switch of the time itself its value, which is exact. Returns its next turn."""
+    threshold = -_bounds(code, switch, r, 0.0, 0.0)[0]
+    r[switch.first + HELD] = _value(SIGN, time - threshold)
+    if threshold == time:
+        r[INSTANT] = time
+        return float(np.nextafter(time, np.inf))
+    return float(threshold) if threshold > time else np.inf
+
+
+@inlined
+def _look_ahead(
+    code: Indices, switch: Any, r: Floats, time: float, leaving: bool, t_end: float
+) -> float:
+    """Give the switch its value. Returns when it may next turn: `time`, if it is crossing now."""
+    start = _leave_instant(code, switch, r) if leaving else time
+    if start != start or (not leaving and _is_crossing(code, switch, r, time)):
+        return start
+    if switch.search == BOXED:
+        return _box(code, switch, r, start)
+    return _search(code, switch, r, start, max(t_end + _reach(switch, r, t_end), start))
+
+
+@inlined
+def _look(code: Indices, switch: Any, memo: Floats, r: Floats, time: float, t_end: float) -> float:
+    """Give any other switch its value. Returns when to look again, or NaN if that is not found."""
+    held, leaving = switch.first + HELD, 0 < time - r[INSTANT] <= _reach(switch, r, time)
+    topic, when = (-switch.first, r[INSTANT]) if leaving else (switch.first, time)
+    row, found = recall(memo, float(topic), when, r[switch.first + BOX : switch.last])
+    if not found or switch.search == BOXED:
+        memo[row, -1] = _look_ahead(code, switch, r, time, leaving, t_end)
+        memo[row, -2] = r[held]
+    r[held], turn = memo[row, -2], memo[row, -1]
+    if turn == time and not leaving:
+        r[INSTANT] = time
+        return float(np.nextafter(time, np.inf))
+    return float(turn)
+
+
+@inlined
+def update(code: Indices, table: Array, memo: Floats, r: Floats, time: float, t_end: float) -> int:
+    """Bring the switches up to `time`, and set `TURN`. Returns an event at fault, or else -1."""
+    r[TURN] = np.inf
+    for i in range(len(table)):
+        switch = table[i]
+        turn = switch.first + NEXT
+        if r[turn] <= time + _reach(switch, r, time) or r[run(code, switch.outside, r)]:
+            r[MARGIN] = 0
+            run(code, switch.enclose, r)
+            if switch.search == KNOWN:
+                r[turn] = _compare_time(code, switch, r, time)
+            else:
+                r[turn] = _look(code, switch, memo, r, time, t_end)
+            if r[turn] != r[turn]:
+                return int(switch.event)
+        r[TURN] = min(r[TURN], r[turn])
+    return -1
