@@ -13,6 +13,7 @@ import numpy as np
 from llvmlite import ir
 
 from recorder.simulators.agenda.windows import TOLERATED
+from recorder.simulators.direct.effects import look_up
 from recorder.simulators.direct.lanes import (
     ACTIVE,
     ALARMED,
@@ -32,13 +33,14 @@ from recorder.simulators.direct.lanes import (
     TIME,
     Programs,
 )
+from recorder.simulators.direct.staging import STEPS, Staging
 from recorder.simulators.philox import CANDIDATE_DRAW, emit_exponential, emit_uniforms
 from schemas.archive.format import reaction_type
 from schemas.arrays import Floats
 from schemas.kernels.ir import FLOAT, INT, Native, Value, compile_function
 from schemas.kernels.machine import Program
 from schemas.kernels.native import emit_program
-from schemas.model.network import Network
+from schemas.model.network import MassAction, Network
 
 _DRAWN_AT_ONCE = 32
 _ARGUMENTS = ("constants", "ints", "floats", "reaction", "dwell", "call", "seed", "ticks")
@@ -54,21 +56,34 @@ def constants(programs: Programs) -> Floats:
     return np.concatenate([[programs.patience], programs.rates.registers, programs.exact.registers])
 
 
+def _never_negative(law: MassAction | None, counts: set[str]) -> bool:
+    """A factor such as X - 2 must come with X - 1 and X, so that a low count gives zero."""
+    return (
+        law is not None
+        and law.coefficient >= 0
+        and all(
+            name in counts and (k == 0 or (name, k - 1) in law.factors) for name, k in law.factors
+        )
+    )
+
+
 class StepLoop:
     def __init__(self, network: Network, programs: Programs, lanes: int) -> None:
         self.programs, self.lanes = programs, lanes
         self.changes = [
-            {network.index[name]: float(count) for name, count in reaction.change.items()}
+            {network.index[name]: count for name, count in reaction.change.items()}
             for reaction in network.model.reactions
         ]
         self.reacting = sorted({s for change in self.changes for s in change})
+        counts = set(network.model.species_names)
+        self.signed = [not _never_negative(law, counts) for law in network.mass_action]
         self.thinned, self.alarmed = len(programs.timed) > 0, bool(network.model.events)
         self.code_type = ir.IntType(8 * reaction_type(network.model).itemsize)
 
     def compile(self) -> Native:
         rates, exact, timed, _, inputs, _ = self.programs
         shapes = [(p.code.tobytes(), len(p.registers), p.outputs.tobytes()) for p in (rates, exact)]
-        structure = (shapes, timed.tobytes(), inputs, self.changes, self.alarmed)
+        structure = (shapes, timed.tobytes(), inputs, self.changes, self.signed, self.alarmed)
         return compile_function(self.module, "steps", __name__, (structure, self.lanes))
 
     def module(self) -> Any:
@@ -82,6 +97,9 @@ class StepLoop:
             places += [("floats", LANE_WAITED), ("floats", LANE_WASTE), ("ints", ROW)]
         initial = {place: self._load(*place) for place in places}
         buffers = [builder.alloca(ir.VectorType(FLOAT, _DRAWN_AT_ONCE)) for _ in range(2)]
+        # Lanes that all log at every tick can do so for several ticks at once.
+        staged = (self.code_type, FLOAT) if self.lanes > 1 and not self.thinned else ()
+        self._staging = [Staging(builder, kind, self.lanes) for kind in staged]
         builder.branch(test)
 
         builder.position_at_end(test)
@@ -97,10 +115,10 @@ class StepLoop:
         builder.position_at_end(fire)
         moved = self._fire(tick, carried, dwell, pick * ceiling, sums)
         tick.add_incoming(INT(0), entry)
-        tick.add_incoming(builder.add(tick, INT(1)), fire)
+        tick.add_incoming(builder.add(tick, INT(1)), builder.block)
         for place, phi in carried.items():
             phi.raw.add_incoming(initial[place].raw, entry)
-            phi.raw.add_incoming(moved[place].raw, fire)
+            phi.raw.add_incoming(moved[place].raw, builder.block)
         builder.branch(test)
 
         builder.position_at_end(stop)
@@ -109,6 +127,8 @@ class StepLoop:
         builder.branch(leave)
 
         builder.position_at_end(leave)
+        if self._staging:
+            self._log_staged(tick)
         taken = self._if_active(Value(builder, tick).tile(self.lanes))
         counted = {("ints", row): self._load("ints", row) + taken for row in (DRAW, ROW)}
         for place, value in (counted | carried).items():
@@ -140,14 +160,14 @@ class StepLoop:
         programs, time = self.programs, carried["floats", TIME]
         *outputs, alarm = self._evaluate(programs.rates, 1, carried, time)
         rates = outputs[: programs.reactions]
-        sums, valid = self._partial_sums(rates)
+        sums, valid = self._partial_sums(rates, self.signed)
         ceiling, dwell, status = sums[-1], wait / sums[-1], wait.constant(GOING)
         if self.thinned:
             dwell += carried["floats", LANE_WAITED]
             exact = self._exact_rates(carried, time + dwell)
             for j, rate in zip(programs.timed, exact, strict=True):
                 rates[j] = rate
-            sums, valid_then = self._partial_sums(rates)
+            sums, valid_then = self._partial_sums(rates, self.signed)
             status = valid_then.where(GOING, INVALID_AT_ARRIVAL)
         in_time = (time + dwell).compare("<", self._load("floats", LANE_STOP))
         status = valid.where(in_time.where(status, STOPPED), INVALID)
@@ -188,19 +208,11 @@ class StepLoop:
     ) -> _Carried:
         """Log the reaction that `target` falls on. If it falls on none, the row is used again."""
         passed = [partial.compare("<=", target) for partial in sums[1:-1]]
-        chosen = self._lookup(passed, range(self.programs.reactions))
-        for i in range(self.lanes):
-            if self.thinned:
-                row = carried["ints", ROW].lane(i)
-            else:
-                first = self.builder.load(self._address("ints", INT, INT(ROW * self.lanes + i)))
-                row = self.builder.add(first, tick)
-            code = self.builder.trunc(chosen.lane(i), self.code_type)
-            self.builder.store(code, self._address("reaction", self.code_type, row))
-            self.builder.store(dwell.lane(i), self._address("dwell", FLOAT, row))
+        tables = [[change.get(s, 0) for change in self.changes] for s in self.reacting]
+        chosen, changes = look_up(passed, tables, target)
+        self._log(tick, carried, chosen, dwell)
         moved = {("floats", TIME): carried["floats", TIME] + dwell}
-        for s in self.reacting:
-            change = self._lookup(passed, [change.get(s, 0.0) for change in self.changes])
+        for s, change in zip(self.reacting, changes, strict=True):
             moved["floats", INPUTS + s] = carried["floats", INPUTS + s] + change
         if not self.thinned:
             return moved
@@ -212,13 +224,43 @@ class StepLoop:
             ("floats", LANE_WASTE): kept.where(forgiven, waste + 1),
         }
 
-    def _partial_sums(self, rates: list[Value]) -> tuple[list[Value], Value]:
+    def _log(self, tick: Any, carried: _Carried, chosen: Value, dwell: Value) -> None:
+        builder = self.builder
+        code = Value(builder, builder.trunc(chosen.raw, self._vector(self.code_type)))
+        if self._staging:
+            place = builder.urem(tick, INT(STEPS))
+            for staging, value in zip(self._staging, (code, dwell), strict=True):
+                staging.put(place, value)
+            with builder.if_then(builder.icmp_signed("==", place, INT(STEPS - 1))):
+                self._log_staged(tick)
+            return
+        row = (
+            carried["ints", ROW] if self.thinned else self._load("ints", ROW) + Value(builder, tick)
+        )
+        for i in range(self.lanes):
+            builder.store(code.lane(i), self._address("reaction", self.code_type, row.lane(i)))
+            builder.store(dwell.lane(i), self._address("dwell", FLOAT, row.lane(i)))
+
+    def _log_staged(self, tick: Any) -> None:
+        """The block that holds this tick. Rows after it get junk, within the lane's padding."""
+        builder = self.builder
+        block = builder.and_(tick, INT(-STEPS))
+        firsts = (self._address("ints", INT, INT(ROW * self.lanes + i)) for i in range(self.lanes))
+        rows = [builder.add(builder.load(first), block) for first in firsts]
+        codes, dwells = self._staging
+        codes.store([self._address("reaction", self.code_type, row) for row in rows])
+        dwells.store([self._address("dwell", FLOAT, row) for row in rows])
+
+    def _partial_sums(
+        self, rates: list[Value], signed: Sequence[bool] = ()
+    ) -> tuple[list[Value], Value]:
         """The sums of no, one, ... all rates, and whether those are all valid."""
         sums = [rates[0].constant(0.0)]
         valid = sums[0].compare("==", 0)
-        for rate in rates:
+        for rate, may_be_negative in zip(rates, signed or [True] * len(rates), strict=True):
             sums.append(sums[-1] + rate)
-            valid &= rate.compare(">=", 0)
+            if may_be_negative:
+                valid &= rate.compare(">=", 0)
         return sums, valid & sums[-1].compare("<", np.inf)
 
     def _evaluate(
@@ -240,14 +282,6 @@ class StepLoop:
             return carried[place] if place in carried else self._load(*place)
 
         return emit_program(program, load, self.args["call"], approximate)
-
-    def _lookup(self, passed: list[Value], table: Sequence[float]) -> Value:
-        """The chosen reaction's entry. `passed[j]` says that it comes after reaction j."""
-        entry = Value(self.builder, self._vector(FLOAT)(None)).constant(table[0])
-        for later, before, after in zip(passed, table, table[1:], strict=False):
-            if after != before:
-                entry = later.where(after, entry)
-        return entry
 
     def _if_active(self, count: Value) -> Value:
         return self._load("floats", ACTIVE).compare("!=", 0).where(count, 0)
