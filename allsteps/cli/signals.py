@@ -11,6 +11,7 @@ from types import FrameType
 from allsteps.cli.streams import say
 
 _UNWINDING_SECONDS = 1.5
+_STOPPED = "Stopped without waiting for the work under way. What was saved is intact."
 _SHOW_CURSOR = "\x1b[?25h"
 
 
@@ -47,9 +48,6 @@ def _end_in_time(signals: socket.socket) -> None:
     try:
         # A progress bar hides the cursor, and stands in for the stream.
         sys.stderr = sys.__stderr__ or sys.stderr
-        say(
-            f"{_SHOW_CURSOR}\n" * sys.stderr.isatty()
-            + "Stopped without waiting for the work under way."
-        )
+        say(f"{_SHOW_CURSOR}\n" * sys.stderr.isatty() + _STOPPED)
     finally:
         os._exit(128 + signal.SIGINT)

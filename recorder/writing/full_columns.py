@@ -31,7 +31,7 @@ def counts_and_propensities(steps: Steps, rows: int) -> tuple[Planes, Floats]:
         steps.time,
         effects,
         network.program._replace(registers=registers),
-        counts,
+        (counts, counts.view(np.uint64), registers.view(np.uint64)),
         planes,
         a0,
     )
@@ -45,12 +45,12 @@ def _fill(
     time: Floats,
     effects: Ints,
     program: Program,
-    counts: Array,
+    tiles: tuple[Array, Array, Array],
     planes: Planes,
     a0: Floats,
 ) -> None:
     """Each segment's `values` move on with its steps."""
-    (code, registers, outputs), s = program, 0
+    (code, registers, outputs), (counts, count_bits, register_bits), s = program, tiles, 0
     for low in range(0, len(time), TILE):
         rows, row = min(TILE, len(time) - low), low
         while row < low + rows:
@@ -59,14 +59,16 @@ def _fill(
             row, s = stop, s + (stop == table.stop[s])
         for i in range(len(counts)):
             copy(counts[i], registers[i], rows)
-            shuffle_tile(counts[i].view(np.uint64)[:rows], planes, i, low, 8)
+            shuffle_tile(count_bits[i][:rows], planes, i, low, 8)
         copy(time[low:], registers[table.values.shape[1]], rows)
         execute_lanes(code, registers, rows)
         for j in range(len(outputs)):
             rate, total = registers[outputs[j]], a0[low:]
             for i in range(rows):
                 total[i] += rate[i]
-            shuffle_tile(rate.view(np.uint64)[:rows], planes, len(counts) + j, low, _MOST_PLANES)
+            shuffle_tile(
+                register_bits[outputs[j]][:rows], planes, len(counts) + j, low, _MOST_PLANES
+            )
 
 
 @inlined

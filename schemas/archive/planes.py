@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from isal import isal_zlib
 
-from schemas.arrays import Array, Bools, Ints
+from schemas.arrays import Array, Bools
 from schemas.kernels.jit import kernel
 from schemas.kernels.linking import inlined, subkernel
 from schemas.kernels.machine import copy
@@ -56,11 +56,8 @@ class Planes(NamedTuple):
         if not self.shuffled[column]:
             self.words[column, filled:] = 0
             return [isal_zlib.compress(self.words[column].data, 1)]
-        kinds, parts, checksum, first = np.empty(8, np.int64), [_ZLIB_HEADER], 1, 0
-        _classify(
-            data, filled, self.first[column], self.differing[column], np.empty(256, bool), kinds
-        )
-        for kind, alike in groupby(kinds.tolist()):
+        parts, checksum, first = [_ZLIB_HEADER], 1, 0
+        for kind, alike in groupby(self._kinds(column, filled)):
             planes = data[first : (first := first + len(list(alike)))].reshape(-1).data
             if kind >= 0:
                 parts.append(_repeated(kind, len(planes)))
@@ -69,6 +66,15 @@ class Planes(NamedTuple):
                 parts += _stored(planes) if kind == _NOISE else [_compressed(planes)]
                 checksum = isal_zlib.adler32(planes, checksum)
         return [*parts, _LAST_BLOCK, struct.pack(">I", checksum)]
+
+    def _kinds(self, column: int, filled: int) -> list[int]:
+        """What each plane is. Those that vary get their padding."""
+        kinds = list(self.first[column].tobytes())
+        for k, varies in enumerate(self.differing[column].tobytes()):
+            if varies:
+                (plane := self.data[column, k])[filled:] = 0
+                kinds[k] = _NOISE if 2 * len(set(plane[:TILE].tobytes())) > TILE else _VARYING
+        return kinds
 
 
 @subkernel
@@ -106,23 +112,6 @@ def _byte(word: np.uint64, k: int) -> np.uint8:
 def _shuffle(words: Array, planes: Planes) -> None:
     for row in range(0, len(words), TILE):
         shuffle_tile(words[row : row + TILE], planes, 0, row, 8)
-
-
-@kernel
-def _classify(
-    data: Array, filled: int, first: np.uint64, differing: np.uint64, seen: Bools, kinds: Ints
-) -> None:
-    """Say what each plane is, and pad those that vary."""
-    for k in range(8):
-        kinds[k], distinct = _byte(first, k), 0
-        if _byte(differing, k):
-            for i in range(filled, data.shape[1]):
-                data[k, i] = 0
-            for i in range(len(seen)):
-                seen[i] = False
-            for byte in data[k][:TILE]:
-                distinct, seen[byte] = distinct + (not seen[byte]), True
-            kinds[k] = _NOISE if 2 * distinct > TILE else _VARYING
 
 
 def _compressed(data: bytes | memoryview) -> bytes:
