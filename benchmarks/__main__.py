@@ -19,6 +19,7 @@ from benchmarks import (
     efficiency,
     events,
     every_event,
+    grids,
     recording,
     replaying,
     tables,
@@ -75,6 +76,9 @@ def main() -> None:
     plot(steps, answers).savefig(target, dpi=90)
     for title, measure in (
         ("Every event", every_event.measure),
+        ("The default flags", grids.default_recording),
+        ("Runs on a grid", grids.simulating),
+        ("New parameter values", grids.fitting),
         ("Events and inputs", events.costs),
         ("Published models with events", events.wild),
         ("Replay", replaying.replay),

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 from recorder.backlog import Backlog
@@ -57,6 +57,11 @@ class Experiment:
         if self.max_steps < 1:
             raise AllstepsError(f"`max_steps` must be at least 1, not {self.max_steps}.")
 
+    @cached_property
+    def network(self) -> Network:
+        """The model as it is simulated, whether or not its steps are kept."""
+        return Network(with_pulses_as_events(self.model))
+
 
 def check_t_end(t_end: float) -> None:
     if not 0 < t_end < math.inf:
@@ -101,7 +106,7 @@ def recording(
     experiment: Experiment, output: Path, pool: Pool, progress: Progress
 ) -> Iterator["Recording"]:
     """Hold the archive while the caller extends it, and finish it afterwards."""
-    network = Network(with_pulses_as_events(experiment.model))
+    network = experiment.network
     method = choose_simulator(experiment.method, network)
     store = Store(output)
     with store.locked(experiment.overwrite):

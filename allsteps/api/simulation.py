@@ -19,7 +19,6 @@ from recorder.recording import (
 from recorder.simulation import Simulation
 from recorder.simulators import choose_simulator
 from schemas.archive.format import Settings
-from schemas.model.network import Network
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -79,7 +78,7 @@ def simulate(
     resolved = load_model(model, set=set, units=units, system_size=system_size)._resolved
     seed = None if seed is None else int(seed)
     asked = Experiment(resolved, float(t_end), seed, method=method, max_steps=int(max_steps))
-    network = Network(resolved)
+    network = asked.network
     grid = make_grid(network, asked.t_end, points, times, of)
     say_warnings(resolved.notes)
     seed = new_seed() if seed is None else seed

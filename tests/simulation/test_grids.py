@@ -22,6 +22,7 @@ BIRTHS = "=> X; k; X => ; X; k = 20; X = 0"
 INTERRUPTED = {
     "doses": f"{BIRTHS}; at (time >= 0.9): X = X + 100; at (time >= 3): X = 7",
     "threshold": f"{BIRTHS}; at 0.2 after (X > 15): X = 0, k = k + 1",
+    "pulse": "=> X; k*piecewise(2, time > 1 && time < 1.5, 1); X => ; X; k = 20; X = 0",
     "smooth": "=> X; k*(1 + 0.5*sin(3*time)); X => ; X; k = 20; X = 0",
 }
 
