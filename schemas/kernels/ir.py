@@ -16,6 +16,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from schemas.kernels.jit import load_code, save_code
+from schemas.recent import Recent
 
 FLOAT, INT, INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
@@ -131,8 +132,7 @@ class Native(NamedTuple):
 
 
 # A loop over parameter values asks for the same few functions again and again.
-_recent: dict[str, Native] = {}
-_MOST_RECENT = 16
+_RECENT = Recent[Native](16)
 
 
 def target_machine() -> Any:
@@ -150,10 +150,7 @@ def compile_function(generate: Callable[[], Any], name: str, owner: str, key: ob
     """Compile the IR module that `generate` returns, unless `owner` has `key` in the cache."""
     with global_compiler_lock:
         known = repr((owner, key))
-        _recent[known] = native = _recent.pop(known, None) or _load(generate, name, owner, key)
-        if len(_recent) > _MOST_RECENT:
-            del _recent[next(iter(_recent))]
-        return native
+        return _RECENT.get(known) or _RECENT.keep(known, _load(generate, name, owner, key))
 
 
 def _load(generate: Callable[[], Any], name: str, owner: str, key: object) -> Native:

@@ -106,9 +106,10 @@ def save_code(module: str, key: object, code: bytes) -> None:
 @cache
 def _announce() -> None:
     # Under a name of its own, since it is about this machine and belongs in no report.
-    logging.getLogger("allsteps.kernels").info(
-        "Compiling kernels, which takes some seconds. They are kept for the next time."
-    )
+    log = logging.getLogger("allsteps.kernels")
+    # Where logging is not set up, as in most scripts and notebooks, only a warning is shown.
+    level = logging.INFO if log.hasHandlers() else logging.WARNING
+    log.log(level, "Compiling kernels, which takes some seconds. They are kept for the next time.")
 
 
 class _DiskCache:
