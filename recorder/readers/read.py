@@ -13,6 +13,9 @@ from recorder.readers.resolve.units import UnitOptions
 from recorder.readers.source import Source, load_source
 from schemas.errors import AllstepsError
 from schemas.model.resolved import ResolvedModel
+from schemas.recent import Recent
+
+_DRAFTS = Recent[Draft](8)
 
 
 def read_model(
@@ -35,17 +38,30 @@ def read_model(
     if kind == "net":
         model = read_net(loaded, values, options)
     else:
-        model = cached_model(
-            loaded,
-            (values, options),
-            lambda: assemble(_draft(loaded, kind, values), values, options),
-        )
+        model = _assembled(loaded, kind, values, options)
     if not model.reactions or not model.species:
         lacking = "species" if model.reactions else "reactions"
         raise AllstepsError(
             f"{loaded.title} has no {lacking} to simulate. Write one as in 'J: A => B; k*A'."
         )
     return replace(model, source=loaded.text)
+
+
+def _assembled(
+    source: Source, kind: str, values: Mapping[str, float], options: UnitOptions
+) -> ResolvedModel:
+    parsing = source, kind, frozenset(values)
+    if draft := _DRAFTS.get(parsing):
+        # A loop over values neither parses the text again nor fills the disk with models.
+        return assemble(draft, values, options)
+
+    def read() -> ResolvedModel:
+        draft = _draft(*parsing)
+        if not source.refers_to_files:
+            _DRAFTS.keep(parsing, draft)
+        return assemble(draft, values, options)
+
+    return cached_model(source, (values, options), read)
 
 
 def _draft(source: Source, kind: str, settings: Collection[str]) -> Draft:

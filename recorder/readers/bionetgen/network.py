@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 from recorder.readers import limits
 from recorder.readers.bionetgen.blocks import Blocks
@@ -11,13 +11,14 @@ from recorder.readers.bionetgen.rates import NAMED_LAWS, Reactants, elementary
 from recorder.readers.resolve.definitions import evaluate, resolve
 from recorder.readers.resolve.fixed_species import are_counts, changed_by
 from recorder.readers.resolve.initial_state import start
-from recorder.readers.resolve.units import Unit, UnitOptions, check_counts, choose_scale
+from recorder.readers.resolve.units import Scale, Unit, UnitOptions, check_counts, choose_scale
 from recorder.readers.source import Source
 from schemas.bulk import in_bulk
 from schemas.errors import AllstepsError
 from schemas.expressions.trees import Expr, number, substitute, symbol, total, uses_time
 from schemas.model.resolved import Quantity, Reaction, ResolvedModel
 
+_UNIT = Unit("undeclared")
 _NAME = r"[A-Za-z_]\w*"
 # Block: (the form of a line, an example).
 _FORMS = {
@@ -32,16 +33,10 @@ _NAMED_LAW = re.compile(rf"(?:(\S+)\*)?({'|'.join(NAMED_LAWS)})\s+([\w.].*)")
 
 @in_bulk()
 def read_net(source: Source, values: Mapping[str, float], options: UnitOptions) -> ResolvedModel:
-    network = _Declarations(Blocks(source))
-    amounts = evaluate(network.initial)
-    unit = Unit("undeclared")
-    amounts = {name: amounts[name] for name in network.labels}
-    scale = choose_scale(options, [unit], amounts, [], amounts.keys() - network.fixed)
-    size = scale.molecules(unit)
+    network, scale, kinetics, reactions = _parsed(source, options)
+    size = scale.molecules(_UNIT)
     formulas = {n: f * size if n in network.labels else f for n, f in network.initial.items()}
     known = evaluate(formulas | {n: number(v) for n, v in values.items() if n in formulas})
-    kinetics = _Kinetics(network, size, set())
-    reactions = tuple(kinetics.reactions())
     changing = changed_by(reactions)
     if real := [n for n in network.labels if n not in changing and not are_counts(known[n])]:
         reactions = tuple(_Kinetics(network, size, set(real)).reactions())
@@ -51,6 +46,19 @@ def read_net(source: Source, values: Mapping[str, float], options: UnitOptions) 
     quantities += [Quantity(name, kinetics.meanings[symbol(name)]) for name in network.functions]
     model = ResolvedModel(source.name, (), (), reactions, (), tuple(quantities), notes)
     return start(model, list(network.labels), real, network.labels, formulas, values)
+
+
+@lru_cache(2)
+def _parsed(
+    source: Source, options: UnitOptions
+) -> tuple["_Declarations", Scale, "_Kinetics", tuple[Reaction, ...]]:
+    """What does not depend on the values, which a loop may change many times."""
+    network = _Declarations(Blocks(source))
+    amounts = evaluate(network.initial)
+    amounts = {name: amounts[name] for name in network.labels}
+    scale = choose_scale(options, [_UNIT], amounts, [], amounts.keys() - network.fixed)
+    kinetics = _Kinetics(network, scale.molecules(_UNIT), set())
+    return network, scale, kinetics, tuple(kinetics.reactions())
 
 
 class _Declarations:
