@@ -128,7 +128,9 @@ class ShardWriter:
     @property
     def _most_rows(self) -> int:
         size = row_bytes(self.network.model, self.settings.layout)
-        return max(1, min(_CHUNK_ROWS, _CHUNK_BYTES // size))
+        # A chunk has a fixed cost, which a row of many separate columns pays many times.
+        scale = 2 if self.settings.layout == "full" and self._by_column else 1
+        return max(1, scale * min(_CHUNK_ROWS, _CHUNK_BYTES // size))
 
     def _write_header(self, file: Any, sink: Sink, runs: int) -> None:
         digest, texts = self._texts

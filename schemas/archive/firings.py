@@ -1,7 +1,5 @@
 """What many reactions change together. Counting them first needs no branch for each step."""
 
-from typing import Any
-
 import numpy as np
 
 from schemas.arrays import Array, Floats, Ints
@@ -24,19 +22,17 @@ def fire(reaction: Array, changes: Changes, values: Floats) -> Floats:
 @kernel
 def add_changes(reaction: Array, changes: Changes, firings: Ints, moved: Ints) -> None:
     """Add to `moved` what these reactions change. `firings` are zeros, and are left so."""
-    if len(reaction) <= 8 * len(firings):
-        for j in reaction:
-            _apply(changes, np.intp(j), 1, moved)
-    elif len(firings) <= _FEW_REACTIONS:
+    if len(firings) <= min(_FEW_REACTIONS, len(reaction)):
         for j in range(len(firings)):
             for low in range(0, len(reaction), _MOST_IN_16_BITS):
                 _apply(changes, j, _count(reaction[low : low + _MOST_IN_16_BITS], j), moved)
-    else:
-        for j in reaction:
-            firings[np.uint32(j)] += 1
-        for j in range(len(firings)):
-            _apply(changes, j, firings[j], moved)
-            firings[j] = 0
+        return
+    for code in reaction:
+        firings[code] += 1
+    for code in reaction:
+        if firings[code]:
+            _apply(changes, code, firings[code], moved)
+            firings[code] = 0
 
 
 @inlined
@@ -49,6 +45,6 @@ def _count(reaction: Array, j: int) -> int:
 
 
 @inlined
-def _apply(changes: Changes, j: Any, count: int, moved: Ints) -> None:
+def _apply(changes: Changes, j: int, count: int, moved: Ints) -> None:
     for k in range(changes.start[j], changes.start[j + 1]):
         moved[changes.species[k]] += count * int(changes.amount[k])

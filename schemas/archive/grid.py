@@ -9,6 +9,7 @@ import numpy as np
 from schemas.archive.firings import add_changes
 from schemas.archive.format import END, Segments
 from schemas.arrays import Array, Floats, Ints
+from schemas.bulk import in_bulk
 from schemas.errors import AllstepsError
 from schemas.expressions.trees import TIME, Expr, bind, names_in, symbol
 from schemas.kernels.compiler import compile_program
@@ -53,6 +54,7 @@ class Batch(NamedTuple):
 class Grid:
     """Observables at some times. A value includes whatever happened at that very time."""
 
+    @in_bulk()
     def __init__(self, network: Network, observables: Mapping[str, Expr], times: Floats) -> None:
         self.network, self.times = network, times
         self.names = [f"[{name}]" if name in DIMENSIONS else name for name in observables]

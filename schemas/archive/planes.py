@@ -83,10 +83,10 @@ def shuffle_tile(words: Array, planes: Planes, column: int, row: int, most: int)
     if row == 0:
         planes.first[column] = words[0]
     first, before, data = planes.first[column], planes.differing[column], planes.data[column]
-    differing, varying = before, 0
+    within, varying = np.uint64(0), 0
     for i in range(len(words)):
-        differing |= words[i] ^ first
-    planes.differing[column] = differing
+        within |= words[i] ^ words[0]
+    differing = planes.differing[column] = before | within | (words[0] ^ first)
     for k in range(8):
         varying += _byte(differing, k) != 0
     if not planes.shuffled[column] or (row == 0 and varying > most):
@@ -95,12 +95,20 @@ def shuffle_tile(words: Array, planes: Planes, column: int, row: int, most: int)
         return
     for k in range(8):
         if _byte(differing, k):
-            plane = data[k]
-            for i in range(0 if _byte(before, k) else row):
-                plane[i] = _byte(first, k)
-            plane = plane[row:]
-            for i in range(len(words)):
-                plane[i] = _byte(words[i], k)
+            if not _byte(before, k):
+                _repeat(_byte(first, k), data[k], row)
+            plane = data[k][row:]
+            if _byte(within, k):
+                for i in range(len(words)):
+                    plane[i] = _byte(words[i], k)
+            else:
+                _repeat(_byte(words[0], k), plane, len(words))
+
+
+@inlined
+def _repeat(byte: np.uint8, plane: Array, count: int) -> None:
+    for i in range(count):
+        plane[i] = byte
 
 
 @inlined

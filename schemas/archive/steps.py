@@ -152,7 +152,8 @@ class Steps:
         """The draws, given each step's total propensity. There are none if rates depend on time."""
         if self.network.model.timed_reactions:
             return np.full(len(self), np.nan)
-        uniform = np.exp(-a0 * self.dwell)
+        uniform = a0 * self.dwell
+        np.exp(np.negative(uniform, out=uniform), out=uniform)
         cut = self.segments.ending != CONTINUES
         uniform[self.segments.stop[cut] - 1] = self.segments.uniform[cut]
         return uniform

@@ -10,7 +10,7 @@ from schemas.archive.format import FULL_COLUMNS
 WIDE = "".join(f"X{i} => X{(i + 1) % 130}; 0.3*X{i}; X{i} = 5; " for i in range(130))
 MODELS = {
     # Round and other rates, over several chunks of which the last is short.
-    "oscillator": ("vilar", 30, 3),
+    "oscillator": ("vilar", 30, 5),
     "short runs": ("sir", 0.2, 900),
     "events and time": (
         "=> X; k*(2 + sin(time)); X => ; X; k = 90; X = 0; at (X > 150): X = 0, k = k + 0.1",
