@@ -61,10 +61,7 @@ class Simulation:
             yield batch
 
     def _spans(self, runs: int, pool: Pool) -> Iterator[range]:
-        """Batches shrink towards the end, so that the workers finish together.
-
-        That is the factoring of Hummel, Schonberg and Flynn (Commun. ACM 35(8), 90, 1992).
-        """
+        """Batches shrink towards the end, so that the workers finish together."""
         first, lanes, most = 0, self.simulator.lanes, min(self.grid.most_runs, _MOST_RUNS)
         while first < runs:
             workers, left = pool.workers, runs - first

@@ -167,8 +167,8 @@ def _sum(stays: Floats) -> float:
 def _is_close(stays: Floats, done: int, now: float, time: float) -> bool:
     """Whether rounding may have put a step on the wrong side of `time`.
 
-    In any order, a sum of n positive terms is right to n parts in 2^53 (Higham, Accuracy and
-    Stability of Numerical Algorithms, section 4.2). This allows twice that for each of two sums.
+    In any order, a sum of n positive terms is right to n parts in 2^53. This allows twice that for
+    each of the two sums.
     """
     margin = time * (done + 2) * 2.0**-51
     return bool(time - now < margin or (done < len(stays) and now + stays[done] - time < margin))
