@@ -7,7 +7,7 @@ expected, and the network says what it would do.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
+from scipy.special import erfc, exprel
 
 from analyzer.dynamics.channels import Channels
 from analyzer.dynamics.extinction import absorbed, siphons
@@ -170,6 +170,10 @@ def _extinction(
         density, slope = lowest / (np.ptp(total[lowest]) + 1), max(0.0, theta(state))
         flux = np.nan_to_num(density * diffusion / total / exprel(slope * total), posinf=0)
     expected = runs * np.maximum(seen.integral(flux.mean(axis=0)), start * (seen.times > 0))[at]
+    # It takes time to wander that far, even with no drift to hold it back.
+    if total.all():
+        reach = np.sqrt(4 * seen.integral(diffusion.mean(axis=0))[at])
+        expected = np.minimum(expected, runs * erfc(total.min() / reach))
     # No more than the snapshots allow, by the rule of three.
     expected = np.minimum(expected, ((total[:, at] == 0).sum(axis=0) + 3) * runs / len(total))
     usual = evaluator.on(*seen.flat).reshape(-1, *total.shape).mean(axis=1)[:, at]

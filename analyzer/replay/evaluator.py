@@ -107,8 +107,10 @@ class Evaluator:
 
     def inputs_at(self, steps: Steps, rows: Ints) -> Floats:
         """The inputs other than time, at some rows."""
-        if len(self.indices) > MANY_COUNTS and not self._sums:
-            return steps.values_at(rows)[list(self.indices)]
+        if len(self._counts) > MANY_COUNTS:
+            values, sums = steps.values_at(rows), self._counts[len(self.indices) :]
+            totals = [weights @ values[species] + first for species, weights, first, _ in sums]
+            return np.vstack([values[list(self.indices)], *totals])
         return self.inputs(steps)[: self._width - self.timed].take(rows, axis=1)
 
     def machine_code(self, steps: int) -> tuple[int, int]:

@@ -127,3 +127,9 @@ class Share(allsteps.Ratio):
 def test_a_users_ratio_gets_the_same_cautions(ask, extra, condition, words):
     table = ask(BIRTH_DEATH + extra, 100, 20, Share(condition), burn_in=5)
     assert noted(table, words).item() == bool(words)
+
+
+def test_a_total_that_cannot_fall_that_far_in_time_is_not_expected_to_die_out(ask, caplog):
+    model = "X => 2 X; 0.02*X\nX => ; 0.0199*X\n=> Y; X/100\nY => ; Y\nX = 1400; Y = 14"
+    assert not noted(ask(model, 50, 400, points=5)).any()
+    assert not caplog.text
