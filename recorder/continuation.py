@@ -1,16 +1,13 @@
 """Whether a recording may go on in the archive that is there. It then keeps the archive's model."""
 
-import re
 from collections.abc import Sequence
 
+from recorder.readers.source import Source
 from schemas.archive.catalog import Catalog
 from schemas.archive.format import Settings
 from schemas.errors import AllstepsError, listing, log
 from schemas.model.comparison import model_differences
 from schemas.model.resolved import ResolvedModel
-
-# The text of such a model is not all of it.
-_REFERS_TO_FILES = re.compile(r"\bimport\b|externalModelDefinition")
 
 
 def check_unmixed(found: Sequence[Catalog]) -> None:
@@ -45,5 +42,5 @@ def check_continues(found: Sequence[Catalog], model: ResolvedModel, settings: Se
 def _same_input(catalog: Catalog, model: ResolvedModel, settings: Settings) -> bool:
     """Whether the reader was given the same text and options, so that only it has changed."""
     before, now = (given | {"model": None} for given in (catalog.settings.given, settings.given))
-    whole = bool(model.source) and not _REFERS_TO_FILES.search(model.source)
+    whole = bool(model.source) and not Source(model.source).refers_to_files
     return whole and catalog.model.source == model.source and before == now

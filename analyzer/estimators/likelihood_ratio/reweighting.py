@@ -32,7 +32,7 @@ class Reweighted(PathWeights):
         changed = {n for n, value in new.initial_values.items() if value != old.initial_values[n]}
         require_only_rates(old, {n for n in changed if np.isfinite(new.initial_values[n])})
         touched = [j for j, r in enumerate(old.reactions) if names_in(r.law) & changed]
-        rates = bind([old.reactions[j].propensity for j in touched], new.constants)
+        rates = bind([new.reactions[j].propensity for j in touched], new.constants)
         pairs = [(network.propensities[j], rate) for j, rate in zip(touched, rates, strict=True)]
         self._weigh(
             {j: apply("ln", b / a) for j, (a, b) in zip(touched, pairs, strict=True)},
