@@ -10,7 +10,7 @@ import numpy as np
 
 from analyzer.collectors.base import BuiltIn
 from analyzer.dynamics.observables import Observables
-from analyzer.estimators.base import Carry, DeclinedError, Estimator, Interval, Summation
+from analyzer.estimators.base import Carry, DeclinedError, Estimator, Summation
 from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
 from analyzer.pilot.burn_in import Pilot
 from analyzer.pilot.schedule import last_changes
@@ -119,13 +119,11 @@ class ByEstimator(BuiltIn):
         self, key: str, spread: Spread, plain: Spread, unseen: Unseen, probability: Bools | bool
     ) -> Estimates:
         """`plain` is the spread of `tf`."""
-        kind, instant = self._summations[key].interval, not self.estimand.averaged
-        if kind is Interval.CORRECTED:
-            spread = spread._replace(carriers=plain.carriers)
+        instant = not self.estimand.averaged
         with np.errstate(all="ignore"):
             # An estimator that removes noise keeps only its share of that of a further step.
             share = instant * np.fmin(1, spread.stderr / plain.stderr)
-        bounded = instant and kind is not Interval.WEIGHTED
+        bounded = instant and self._summations[key].bounded
         return interval(spread, self.estimand.runs, unseen, probability, share, bounded)
 
     def start(self) -> Tallies:

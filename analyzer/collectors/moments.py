@@ -161,6 +161,7 @@ class Moments(ByEstimator):
     ) -> Estimates:
         estimand, observables = self.estimand, self.observables
         probability = observables.conditions & (stat == "mean")
+        spread = self._summations[key].judged(stat, spread, plain)
         found = self._interval(key, spread, plain, estimand.unseen_in(stat, followed), probability)
         lost = Caution.ROUNDING if spread.dof.all() else Caution.NO_ERROR_BAR
         found = found.withheld(np.isinf(spread.stderr), lost).exactly(estimand.certain)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -11,6 +10,7 @@ from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
 from analyzer.replay.runs import Runs
 from analyzer.replay.tally import Tally
 from analyzer.replay.visits import Visits
+from analyzer.stats.jackknife import Spread
 from schemas.archive.invariants import Invariant
 from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats
@@ -26,18 +26,11 @@ class DeclinedError(AllstepsError):
     """The estimator would be wrong here. The message is the reason, as a clause."""
 
 
-class Interval(Enum):
-    """What its interval may assume."""
-
-    PLAIN = auto()  # at an instant, no run adds much more than one to a probability
-    WEIGHTED = auto()  # a run may have any weight
-    CORRECTED = auto()  # it is `tf` less a part of its error, so the same runs carry it
-
-
 class Summation(Generic[E]):
     """An estimator's part in the pass: it turns steps into sums. It may raise DeclinedError."""
 
-    interval = Interval.PLAIN
+    # Whether, at an instant, no run adds much more than one to a probability.
+    bounded = True
 
     def __init__(self, estimand: E) -> None:
         self.estimand, self.observables = estimand, estimand.observables
@@ -61,6 +54,10 @@ class Summation(Generic[E]):
     def sums_for(self, stats: Sequence[str], tally: Tally, followed: Floats) -> dict[str, Floats]:
         """The same for each statistic, unless the estimator adapts to it."""
         return dict.fromkeys(stats, self.sums(tally, followed))
+
+    def judged(self, stat: str, spread: Spread, plain: Spread) -> Spread:
+        """Its spread, amended by what it knows beyond its own sums. `plain` is that of `tf`."""
+        return spread
 
     def nonstationary(self, tally: Tally) -> Bools:
         """The observables that it can tell, from more than their own sums, are not steady."""

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from analyzer.estimators.base import Carry, E, Interval, Summation
+from analyzer.estimators.base import Carry, E, Summation
 from analyzer.estimators.cv.fit import Fit
 from analyzer.estimators.cv.galerkin import Projection
 from analyzer.estimators.cv.selection import Candidate, choose
@@ -18,7 +18,7 @@ from analyzer.pilot.sample import first_half
 from analyzer.replay.tally import RunGroups, Tally
 from analyzer.replay.time_bins import Overlaps, by_time, overlaps
 from analyzer.replay.visits import bounded
-from analyzer.stats.jackknife import derivative
+from analyzer.stats.jackknife import Spread, derivative
 from schemas.archive.format import CONTINUES
 from schemas.archive.steps import Steps
 from schemas.arrays import Floats
@@ -35,11 +35,11 @@ class Martingales(Summation[E], ABC):
     """Its tally has the integrals of Lg, less the changes of g from column `_changes_at` on."""
 
     _changes_at = 0
-    interval = Interval.CORRECTED
 
     def __init__(self, estimand: E, fit: Fit, edges: Floats) -> None:
         super().__init__(estimand)
         self.fit, self._edges = fit, edges
+        self._carriers: dict[str, Floats] = {}  # by statistic, once its sums are known
         self.bins, self.width = len(edges) - 1, len(fit.basis.functions)
 
     @abstractmethod
@@ -111,7 +111,8 @@ class Martingales(Summation[E], ABC):
         samples = self._samples(
             (plain if stat == "mean" else estimand.spread(mean, followed)).stderr ** 2
         )
-        one_sample = plain.stderr**2 * (1 / samples + plain.outlying_share)
+        # No basis can be trusted to follow a heavy tail beyond the runs.
+        one_sample, tail = plain.stderr**2 / samples, plain.stderr**2 * plain.outlying_share
         unseen = estimand.unseen_in(stat, followed)
         turns = _TURNS * unseen.variance
 
@@ -121,14 +122,14 @@ class Martingales(Summation[E], ABC):
         candidates = [
             Candidate(
                 influences(control),
-                np.ravel(_UNSEEN[level.flexible] ** 2 * one_sample + turns),
+                np.ravel(_UNSEEN[level.flexible] ** 2 * one_sample + tail + turns),
             )
             for control, level in zip(controls, self.fit.basis.levels, strict=True)
         ]
         chosen, multiples = choose(influences(followed), candidates)
         # Where few runs carry `tf`, the fit rests on those few too.
         chosen = np.where(plain.shortfall > 1, -1, chosen.reshape(plain.value.shape))
-        if (limited := (chosen >= 0) & (turns > one_sample)).any():
+        if (limited := (chosen >= 0) & (turns > one_sample + tail)).any():
             turn = np.broadcast_to(unseen.turn, limited.shape)[limited][0]
             log.warning(
                 f"cv allows for {turn} that the runs may not have shown, which limits its gain on "
@@ -139,7 +140,19 @@ class Martingales(Summation[E], ABC):
         multiples = np.repeat(multiples, np.prod(shape) // multiples.size, axis=0).reshape(shape)
         observable = np.maximum(np.arange(followed.shape[-1]) - 1, 0) % len(self.observables)
         which = [chosen[..., observable] == k for k in range(len(controls))]
-        return np.asarray(multiples[..., observable] * np.select(which, controls))
+        control = np.select(which, controls)
+        best = np.asarray(multiples[..., observable] * control)
+        # If what the control misses makes up half of the error bar, its own few carriers count.
+        left, final = (estimand.spread(statistic, followed - part) for part in (control, best))
+        own = np.where(2 * left.stderr > final.stderr, left.carriers, np.inf)
+        self._carriers[stat] = np.fmin(plain.carriers, own)
+        return best
+
+    def judged(self, stat: str, spread: Spread, plain: Spread) -> Spread:
+        # It is `tf` less a part of its error, so it keeps the heavy tail that no run reached.
+        inherits = (plain.outlying_share > 0) & (abs(plain.skewness) > abs(spread.skewness))
+        skewness = np.where(inherits, plain.skewness, spread.skewness)
+        return spread._replace(carriers=self._carriers[stat], skewness=skewness)
 
 
 class Uncorrected(Summation[E]):

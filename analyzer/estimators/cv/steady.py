@@ -17,6 +17,8 @@ from schemas.expressions.trees import names_in
 
 # A false alarm costs most of the gain, so it must be far rarer than one that only adds a note.
 _FALSE_ALARM = 1e-6
+# In correlation times. Within fewer, a species can be far from settled and yet show no clear drift.
+_SHORTEST_WINDOW = 10
 
 
 class SteadyMartingales(Martingales[SteadyState]):
@@ -39,7 +41,12 @@ class SteadyMartingales(Martingales[SteadyState]):
         # At steady state the change in g has mean zero by itself, and is only noise. Otherwise it
         # stays in, and the estimate is of the average over the window.
         integrals, changes = np.split(-tally.sums, 2, axis=-1)
-        return integrals + changes if self._has_events or self._drifting(tally).any() else integrals
+        martingales, counts = integrals + changes, slice(self.fit.basis.levels[0].size)
+        # The change's part in the martingale's variance is the correlation time over the window.
+        ends, whole = (changes.sum(axis=1) ** 2).sum(axis=0), (martingales**2).sum(axis=(0, 1))
+        short = (_SHORTEST_WINDOW * ends > whole)[counts].any()
+        unsettled = self._has_events or short or self._drifting(tally).any()
+        return martingales if unsettled else integrals
 
     def _drifting(self, tally: Tally) -> Bools:
         """Which functions of the basis end the window elsewhere than they began."""

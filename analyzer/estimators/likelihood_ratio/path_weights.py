@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from analyzer.dynamics.generator import weighted
-from analyzer.estimators.base import Carry, DeclinedError, Interval, Summation
+from analyzer.estimators.base import Carry, DeclinedError, Summation
 from analyzer.estimators.estimand import Estimand
 from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.tally import Tally
@@ -58,7 +58,7 @@ class PathWeights(Summation[Estimand]):
     """
 
     needs = frozenset(Invariant) - {Invariant.NO_EVENTS}
-    interval = Interval.WEIGHTED
+    bounded = False
     switched_on: ClassVar[str]
 
     def _weigh(
