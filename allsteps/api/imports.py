@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from allsteps.api import arguments
 from allsteps.api.archives import Archive
 from allsteps.api.arguments import Layout, PathLike, Units, Values
-from allsteps.api.models import Model, load_model
+from allsteps.api.models import ModelLike, load_model
 from allsteps.api.workers import progress_bar
 from recorder.importing.ending import choose_ending
 from recorder.importing.header import HeaderFinder
@@ -24,7 +24,7 @@ from schemas.parallel import Pool
 
 @arguments.checked
 def import_runs(
-    model: Model | PathLike,
+    model: ModelLike,
     logs: PathLike | Iterable[PathLike],
     output: PathLike,
     *,

@@ -8,7 +8,7 @@ from allsteps.api import arguments
 from allsteps.api.analysis import OPTIONS, changed
 from allsteps.api.archives import Archive
 from allsteps.api.arguments import F, Layout, Names, PathLike, SimulationMethod, Units, Values
-from allsteps.api.models import Model, load_model
+from allsteps.api.models import ModelLike, load_model
 from allsteps.api.temporary import temporary_folder
 from allsteps.api.workers import open_pool, progress_bar
 from recorder.recording import DEFAULT_MAX_STEPS, DEFAULT_RUNS, Experiment, check_runs, recording
@@ -31,7 +31,7 @@ def _with_options_of_analyze(function: F) -> F:
 @arguments.checked
 @_with_options_of_analyze
 def record(
-    model: Model | PathLike,
+    model: ModelLike,
     output: PathLike | None = None,
     *,
     t_end: float | str,

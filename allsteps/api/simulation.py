@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from allsteps.api import arguments
-from allsteps.api.arguments import Names, Numbers, PathLike, SimulationMethod, Units, Values
+from allsteps.api.arguments import Names, Numbers, SimulationMethod, Units, Values
 from allsteps.api.grids import GridRuns, as_dataset, make_grid
-from allsteps.api.models import Model, load_model
+from allsteps.api.models import ModelLike, load_model
 from allsteps.api.workers import open_pool, progress_bar
 from recorder.recording import (
     DEFAULT_MAX_STEPS,
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 @arguments.checked
 def simulate(
-    model: Model | PathLike,
+    model: ModelLike,
     *,
     t_end: float | str,
     runs: int | str = DEFAULT_RUNS,

@@ -18,7 +18,7 @@ class Format(StrEnum):
 
 
 ModelSource = Annotated[
-    str, Argument(help="An SBML, Antimony or BioNetGen .net file, or a bundled example's name.")
+    str, Argument(help="An SBML, .omex, Antimony or BioNetGen .net file, or a bundled example.")
 ]
 EndTime = Annotated[float, Option(metavar="T", help="The time that each run ends at.")]
 MaxSteps = Annotated[

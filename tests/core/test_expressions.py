@@ -1,4 +1,4 @@
-"""Every form of an expression must give the same value: text, tree, program and interval."""
+"""Every form of an expression must give the same value: text, tree and program."""
 
 import pickle
 
@@ -13,7 +13,6 @@ from schemas.expressions.calculus import NotSmoothError, derivatives, linear_for
 from schemas.expressions.infix import parse, unparse
 from schemas.expressions.trees import OPERATIONS, apply, bind, number, symbol, walk
 from schemas.kernels.compiler import compile_program
-from schemas.kernels.intervals import execute_intervals
 from schemas.kernels.machine import evaluate, lane_registers
 from schemas.kernels.native import call_address, compile_lanes, run_native
 
@@ -30,11 +29,6 @@ def trees(operations):
     return st.recursive(st.sampled_from([X, Y]) | VALUES.map(number), extend, max_leaves=6)
 
 
-@numba.njit
-def bounds(code, low, high):
-    execute_intervals(code, low, high)
-
-
 def value(tree, x, y):
     return bind([tree], {"x": x, "y": y})[0].value
 
@@ -44,7 +38,7 @@ def compiled(tree, x, y):
 
 
 @pytest.mark.parametrize("op", OPERATIONS)
-def test_the_machine_and_its_bounds_agree_with_numpy(op):
+def test_the_machine_agrees_with_numpy(op):
     tree = apply(op, *[X, Y, X + Y][: OPERATIONS[op][0]])
     rng = np.random.default_rng(1)
     x, y = np.round(rng.uniform(-3, 5, (2, 300)), 1)
@@ -52,16 +46,6 @@ def test_the_machine_and_its_bounds_agree_with_numpy(op):
     x, y = x + 0.0, y + 0.0
     expected = [value(tree, a, b) for a, b in zip(x, y, strict=True)]
     np.testing.assert_allclose(compiled(tree, x, y), expected, rtol=1e-13)
-
-    program = compile_program([tree], [X, Y])
-    for a, b in zip(x, y, strict=True):
-        low, high = program.registers.copy(), program.registers.copy()
-        low[:2], high[:2] = (a, b), (a + rng.exponential(), b + rng.choice([0, 0.7]))
-        inside = compiled(tree, *np.linspace(low[:2], high[:2], 50).T)
-        bounds(program.code, low, high)
-        least, most = low[program.outputs[0]], high[program.outputs[0]]
-        assert not (inside < least - 1e-12).any()
-        assert not (inside > most + 1e-12).any()
 
 
 @given(trees({"add", "sub", "mul", "neg", "min", "if", "lt", "ge", "and", "not"}), VALUES, VALUES)

@@ -133,3 +133,19 @@ def test_a_total_that_cannot_fall_that_far_in_time_is_not_expected_to_die_out(as
     model = "X => 2 X; 0.02*X\nX => ; 0.0199*X\n=> Y; X/100\nY => ; Y\nX = 1400; Y = 14"
     assert not noted(ask(model, 50, 400, points=5)).any()
     assert not caplog.text
+
+
+def held_out(name):
+    return (HERE / f"held-out/{name}.ant").read_text()
+
+
+def test_cv_claims_little_gain_under_a_heavy_tail(repeats):
+    table = repeats(held_out("moment-generating"), 50, 50, 12, of=["2^X", "X"], method="cv")
+    gains = table.groupby("observable").gain.median()
+    assert gains["2^X"] < 50 < 1000 < gains["X"]
+
+
+def test_cv_is_noted_when_few_excursions_carry_what_it_misses(repeats):
+    table = repeats(held_out("rare-high-state"), 500, 30, 20, method=["tf", "cv"])
+    shares = noted(table, "few runs or excursions").groupby(table.method).mean()
+    assert shares["cv"] > shares["tf"] + 0.25
