@@ -92,7 +92,8 @@ def test_pitfalls(record, caplog, name):
     answer, model = PITFALLS[name], allsteps.load_model(HERE / f"pitfalls/{name}.ant")
     archive = record(model, answer["t_end"], 10_000)
     warnings = [entry.getMessage() for entry in caplog.records if entry.levelname == "WARNING"]
-    assert len(warnings) == ("message_names" in answer)
+    # The reader has its own warning for a law that ignores its reactants.
+    assert sum("reads none" not in text for text in warnings) == ("message_names" in answer)
     assert all(answer["message_names"] in text for text in warnings)
     options = {"of": list(answer["means"]), "times": answer["t_end"]}
     estimators = "tf" if name in CHANGING else "tf,aps"
@@ -229,7 +230,7 @@ def test_no_fault_or_caution_from_a_state_that_is_never_visited(record, caplog):
     model = """
         A => B; A/(A + B - 29)
         B => A; 2*B*sqrt(30 - A)/(A + B - 29)
-        C => ; 1e-3*(30 - A - B)^2
+        C => ; 1e-3*(30 - A - B)^2*(1 + C)
         A = 30; B = 0; C = 0
     """
     assert record(model, 50, 20).steps > 1000
