@@ -18,6 +18,7 @@ from analyzer.pilot.sample import first_half
 from analyzer.replay.tally import RunGroups, Tally
 from analyzer.replay.time_bins import Overlaps, by_time, overlaps
 from analyzer.replay.visits import bounded
+from analyzer.stats.intervals import COMMON
 from analyzer.stats.jackknife import Spread, derivative
 from schemas.archive.format import CONTINUES
 from schemas.archive.steps import Steps
@@ -142,9 +143,10 @@ class Martingales(Summation[E], ABC):
         which = [chosen[..., observable] == k for k in range(len(controls))]
         control = np.select(which, controls)
         best = np.asarray(multiples[..., observable] * control)
-        # If what the control misses makes up half of the error bar, its own few carriers count.
-        left, final = (estimand.spread(statistic, followed - part) for part in (control, best))
-        own = np.where(2 * left.stderr > final.stderr, left.carriers, np.inf)
+        # What the control misses may be a few stray samples, which are allowed for. If it is more,
+        # and few excursions carry it, there are larger ones that no run has made.
+        left = estimand.spread(statistic, followed - control)
+        own = np.where(left.stderr**2 > COMMON * one_sample, left.carriers, np.inf)
         self._carriers[stat] = np.fmin(plain.carriers, own)
         return best
 
