@@ -9,10 +9,10 @@ from analyzer.collectors import CollectorLike, load_collector
 from analyzer.collectors.base import configured, options_of
 from analyzer.estimators import ESTIMATORS
 from analyzer.replay.collector import Collector, Context
+from schemas.archive.grid import MAX_POINTS
 from schemas.errors import AllstepsError, log, unknown
 from schemas.model.resolved import ResolvedModel
 
-_MAX_POINTS = 100_000
 # What a collector does anyway if it has no such option.
 _IMPLIED = {"method": ("tf",), "stat": ("mean",), "burn_in": 0}
 
@@ -71,8 +71,8 @@ def _check_times(burn_in: float | None, times: Sequence[float], points: int | No
         raise AllstepsError("`times` must be finite numbers, zero or more.")
     if times and points is not None:
         raise AllstepsError("Give `times` or `points`, not both.")
-    if points is not None and not 2 <= points <= _MAX_POINTS:
-        raise AllstepsError(f"`points` must be from 2 to {_MAX_POINTS:,}, not {points}.")
+    if points is not None and not 2 <= points <= MAX_POINTS:
+        raise AllstepsError(f"`points` must be from 2 to {MAX_POINTS:,}, not {points}.")
 
 
 def _check_is_used(option: str, collectors: Sequence[Collector]) -> None:

@@ -11,13 +11,13 @@ from analyzer.pilot.schedule import last_changes
 from analyzer.pilot.sums import with_squares
 from analyzer.pilot.time_scales import correlation_times, decay_time, modes
 from analyzer.replay.block import Block, steps_of
-from analyzer.replay.collector import DEFAULT_POINTS
 from analyzer.replay.tally import RunGroups, Tally
 from analyzer.replay.visits import bounded, look
 from analyzer.stats.batch_means import correlation_time, time_average, window_edges
 from analyzer.stats.intervals import Unseen, interval
 from analyzer.stats.jackknife import ratio
 from analyzer.stats.stationarity import Diagnostics, drifting
+from schemas.archive.grid import DEFAULT_POINTS
 from schemas.arrays import Array, Floats
 from schemas.errors import AllstepsError
 from schemas.results import Caution, Row

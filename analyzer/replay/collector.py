@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from analyzer.replay.block import COLUMNS, Block
+from schemas.archive.grid import grid_times
 from schemas.archive.invariants import BASIC
 from schemas.arrays import Floats
-
-DEFAULT_POINTS = 51
 
 
 @dataclass(frozen=True)
@@ -48,9 +47,7 @@ class Context:
     def times(self) -> Floats:
         """The increasing times that `times` or `points` asked for."""
         if not self._times:
-            grid = np.linspace(0, self.t_end, self._points or DEFAULT_POINTS)
-            # Rounded, so that the time printed as 0.9 is not one float before an event at 0.9.
-            return np.array([*(float(f"{time:.14g}") for time in grid[:-1]), self.t_end])
+            return grid_times(self.t_end, None, self._points)
         return np.unique(np.minimum(np.array(self._times, dtype=float), self.t_end))
 
 
