@@ -22,12 +22,12 @@ from schemas.archive.catalog import StepSource, read_steps
 from schemas.archive.chunks import Filters, encode, encode_column
 from schemas.archive.format import (
     FORMAT,
-    FORMAT_VERSION,
     Cursors,
     Segments,
     Settings,
     reaction_type,
     row_bytes,
+    version_for,
 )
 from schemas.archive.steps import Steps
 from schemas.arrays import Array
@@ -136,7 +136,7 @@ class ShardWriter:
         digest, texts = self._texts
         # Fixed-length strings, because HDF5 keeps the others where it has no checksums.
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["format_version"] = version_for(self.network.model, self.settings)
         file.attrs["settings"] = np.bytes_(self.settings.to_json())
         file.attrs["software"] = np.bytes_(_software())
         file.attrs["model_sha256"] = np.bytes_(digest)

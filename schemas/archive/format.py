@@ -15,7 +15,8 @@ from schemas.documents import checked, impossible, integer, member
 from schemas.model.resolved import ResolvedModel
 
 FORMAT = "allsteps"
-FORMAT_VERSION = 1
+# A file has the lowest version that can hold it, so that older releases open all that they can.
+FORMAT_VERSION, NEWEST_VERSION = 1, 2
 
 # In /steps/reaction, for a stay that no reaction ended.
 END, EVENT = -1, -2
@@ -95,6 +96,12 @@ class Settings:
         for name in names:
             if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
                 yield f"`{name}` ({ours}, not {theirs})"
+
+
+def version_for(model: ResolvedModel, settings: Settings) -> int:
+    """That of a shard: 2 if a reader of version 1 would misread it, or call it damaged."""
+    beyond_first = [not model.reactions]
+    return 2 if any(beyond_first) else FORMAT_VERSION
 
 
 def read_layout(fields: Any) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 
 from schemas.archive.chunks import Filters, decode
 from schemas.archive.filesystem import unreadable
-from schemas.archive.format import EVENT, FORMAT, FORMAT_VERSION, Cursors, Segments, Settings
+from schemas.archive.format import EVENT, FORMAT, NEWEST_VERSION, Cursors, Segments, Settings
 from schemas.archive.stream import Identity, ShardStream
 from schemas.arrays import Array, Floats, Ints
 from schemas.documents import checked, integer, member
@@ -224,10 +224,10 @@ def damage(path: Path, runs: Sequence[int] | Ints, cause: str) -> ShardDamageErr
 
 
 def check_version(version: int, path: Path) -> None:
-    if integer(version, "the format's version", 1) > FORMAT_VERSION:
+    if integer(version, "the format's version", 1) > NEWEST_VERSION:
         raise AllstepsError(
             f"{path} has format version {version}, and this allsteps reads up to "
-            f"{FORMAT_VERSION}. Upgrade allsteps to a newer release."
+            f"{NEWEST_VERSION}. Upgrade allsteps to a newer release."
         )
 
 
