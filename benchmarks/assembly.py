@@ -9,7 +9,6 @@ from typing import Any
 import allsteps
 from benchmarks import tables
 from recorder.simulators.direct.simulator import LANES, Direct
-from recorder.simulators.direct.step_loop import StepLoop
 from schemas.kernels.ir import parse, target_machine
 from schemas.model.network import Network
 
@@ -25,7 +24,7 @@ def measure() -> list[dict[str, Any]]:
     rows = []
     for name in ("dimerization", "vilar"):
         network = Network(allsteps.load_model(name)._resolved)
-        loop = StepLoop(network, Direct(network, 1, 1).programs, LANES)
+        loop = Direct(network, 1, 1).step_loop(LANES)
         text = target_machine().emit_assembly(parse(loop.module()))
         widest = next((kind for kind in ("zmm", "ymm", "xmm") if kind in text), None)
         counts = {label: len(re.findall(pattern, text)) for label, pattern in _COUNTED.items()}

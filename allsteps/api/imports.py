@@ -93,6 +93,11 @@ def _importable(model: ResolvedModel) -> ResolvedModel:
             f"The model has the event '{model.events[0].name}', and a log does not tell events "
             "from reactions. Simulate it with `allsteps.record`."
         )
+    if model.drawn:
+        raise AllstepsError(
+            f"The model draws '{model.drawn[0]}' for each run, and imported runs share one start. "
+            f"Give it a value with `set`, or simulate the model with `allsteps.record`."
+        )
     if not model.reactions:
         raise AllstepsError("The model has no reactions, so no log fits it. Check the model.")
     for note in model.notes:

@@ -24,6 +24,7 @@ MOST_ROWS = 100  # a longer section of the text is cut to ABRIDGED_ROWS
 ABRIDGED_ROWS = 20
 _WHOLE = 1_000_000  # characters: more than the readers let a formula have
 _SHOWN = 300
+_SIZES_SHOWN = 4
 
 
 def summary(model: ResolvedModel) -> dict[str, Any]:
@@ -68,7 +69,7 @@ def text(model: ResolvedModel) -> str:
         _section(
             "Parameters", model.parameters, lambda p: _parameter_row(p, labels.get(p.name, ""))
         ),
-        _section("Channels, with propensities", model.reactions, _reaction_row),
+        _section("Channels, with propensities", _without_tails(model), _reaction_row),
         _section("Events", model.events, _event_row),
         _section("Named quantities", model.quantities, _quantity_row),
         _section("Decisions", _notes(model), lambda n: [("Warning: " * n.warning) + n.text]),
@@ -80,6 +81,13 @@ def respelled(model: ResolvedModel, spell: Callable[[str], str]) -> ResolvedMode
     return replace(model, notes=tuple(replace(note, text=spell(note.text)) for note in model.notes))
 
 
+def _without_tails(model: ResolvedModel) -> list[Reaction]:
+    """The channels, but of each burst only the likeliest."""
+    ranked = (sorted(burst, key=lambda c: -c.chance) for burst in model.bursts.values())
+    left_out = {channel.name for burst in ranked for channel in burst[_SIZES_SHOWN:]}
+    return [reaction for reaction in model.reactions if reaction.name not in left_out]
+
+
 def _as_written(model: ResolvedModel) -> ResolvedModel:
     quantities = tuple(q for q in model.quantities if not q.is_alias)
     return replace(model, quantities=quantities).rewritten(without_ties)
@@ -87,7 +95,13 @@ def _as_written(model: ResolvedModel) -> ResolvedModel:
 
 def _notes(model: ResolvedModel) -> list[Note]:
     notes = list(model.notes)
-    if timed := model.timed_reactions:
+    for name, channels in model.bursts.items():
+        notes.append(Note(f"The burst {name} has {len(channels):,} channels, one for each size."))
+    if model.drawn:
+        text = "Each run draws its own {}. The values shown have each draw at its median."
+        notes.append(Note(text.format(listing(model.drawn))))
+    bursts = {channel.name: channel.burst for channel in model.reactions}
+    if timed := dict.fromkeys(bursts[name] or name for name in model.timed_reactions):
         notes.append(Note(f"Rates that depend on time are simulated exactly: {listing(timed)}."))
     return notes
 

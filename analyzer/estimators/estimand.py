@@ -15,6 +15,7 @@ from analyzer.stats.intervals import Unseen
 from analyzer.stats.jackknife import Spread, Statistic, jackknife
 from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats, Ints
+from schemas.expressions.trees import names_in
 from schemas.model.network import Network
 
 # A function of some rows of steps, and of a time since each of their stays began.
@@ -143,9 +144,13 @@ class TimeCourse(Estimand):
 
     @property
     def certain(self) -> Bools:
-        # Events of equal priority draw lots, even at time zero.
-        lots = any(event.priority for event in self.network.model.events)
-        return np.asarray(self.observables.conserved | ((self.times == 0) & (not lots))[:, None])
+        model = self.network.model
+        # Events may draw even at time zero, and those of equal priority draw lots.
+        lots = any(e.priority or (model.has_draws and not e.initial_value) for e in model.events)
+        common = [names_in(e).isdisjoint(model.drawn) for e in self.observables.expressions]
+        return np.asarray(
+            self.observables.conserved | ((self.times == 0) & (not lots))[:, None] & common
+        )
 
     def visits(self, steps: Steps) -> Visits:
         return look(steps, self.times, self.observables.evaluator)

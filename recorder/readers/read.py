@@ -12,6 +12,7 @@ from recorder.readers.resolve.draft import Draft
 from recorder.readers.resolve.units import UnitOptions
 from recorder.readers.source import Source, load_source
 from schemas.errors import AllstepsError
+from schemas.expressions.trees import uses_time
 from schemas.model.resolved import ResolvedModel
 from schemas.recent import Recent
 
@@ -39,12 +40,17 @@ def read_model(
         model = read_net(loaded, values, options)
     else:
         model = _assembled(loaded, kind, values, options)
-    if not model.reactions or not model.species:
+    if not (model.reactions and model.species) and not _moves_otherwise(model):
         lacking = "species" if model.reactions else "reactions"
         raise AllstepsError(
             f"{loaded.title} has no {lacking} to simulate. Write one as in 'J: A => B; k*A'."
         )
     return replace(model, source=loaded.text)
+
+
+def _moves_otherwise(model: ResolvedModel) -> bool:
+    """Whether anything but a reaction makes a value differ over time or between runs."""
+    return bool(model.events or model.drawn or uses_time(*(q.formula for q in model.quantities)))
 
 
 def _assembled(

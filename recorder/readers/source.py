@@ -26,7 +26,7 @@ _BINARY_KINDS = {
     b"%PDF": "a PDF document. Give an SBML, Antimony or BioNetGen .net file",
 }
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")
-_MODEL_TEXT = re.compile(r"\n|->|=>|^\s*<|[\u2190-\u21ff\u27f5-\u27ff].*;")
+_MODEL_TEXT = re.compile(r"\n|->|=>|=.*;|^\s*<|[\u2190-\u21ff\u27f5-\u27ff].*;")
 _REFERS_TO_FILES = re.compile(r"\bimport\b|externalModelDefinition")
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 
 from recorder.simulators.base import Simulator
+from recorder.simulators.direct.bursts import merged_channels
 from recorder.simulators.direct.simulator import Direct
 from recorder.simulators.sparse.dependency import Dependency
 from recorder.simulators.sparse.rssa_cr import RssaCr
@@ -30,7 +31,7 @@ def choose_simulator(name: str, network: Network) -> str:
 
 def _fastest(network: Network) -> type[Simulator]:
     model = network.model
-    if len(model.reactions) <= _MOST_FOR_DIRECT:
+    if len(merged_channels(model)) <= _MOST_FOR_DIRECT:
         return Direct
     if network.initial[: len(model.species)].max() > _SMALL_COUNT:
         return RssaCr

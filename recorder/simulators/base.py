@@ -10,6 +10,7 @@ from recorder.simulators.agenda.agenda import Agenda, Plan
 from recorder.simulators.agenda.memory import Memories
 from recorder.simulators.agenda.windows import Rate
 from recorder.simulators.faults import NO_ROOM, Fault
+from recorder.simulators.starts import initial_values
 from recorder.simulators.step_log import StepLog
 from schemas.archive.format import Cursors
 from schemas.arrays import Floats, Ints
@@ -77,9 +78,9 @@ class Simulator(ABC):
 
     @cached_property
     def plan(self) -> Plan | None:
-        """None if only reactions ever change a rate."""
+        """None if a rate depends on nothing but the counts, and only reactions change those."""
         model = self.network.model
-        if not (model.events or model.timed_reactions):
+        if not (model.events or model.variables or model.timed_reactions):
             return None
         return Plan(self.network, self.rates, self.overridden_laws)
 
@@ -93,7 +94,7 @@ class Simulator(ABC):
             run=runs,
             step=np.zeros(len(runs), np.int64),
             time=np.zeros(len(runs)),
-            values=np.tile(self.network.initial, (len(runs), 1)),
+            values=initial_values(self.network, self.job.seed, runs),
             memory=np.full(len(runs), None),
         )
 
@@ -127,10 +128,10 @@ class Simulator(ABC):
     @cached_property
     def warnings(self) -> list[str]:
         """What a run may give cause to say: one for each of `guarded`, then one for each event."""
-        model = self.network.model
+        model, reactions = self.network.model, self.network.model.reactions
         return [
-            f"The law of reaction '{model.reaction_names[j]}' was positive while it lacked its "
-            "reactants. Its propensity is zero there."
+            f"The law of reaction '{reactions[j].burst or reactions[j].name}' was positive while "
+            "it lacked its reactants. Its propensity is zero there."
             for j in self.guarded
         ] + [
             f"Event '{event.name}' assigned a fractional count, which was rounded (halves up)."

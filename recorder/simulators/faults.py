@@ -10,8 +10,9 @@ from schemas.expressions.bounds import Enclosure, bounds
 from schemas.expressions.infix import unparse
 from schemas.expressions.trees import TIME, bind, names_in, number, walk
 from schemas.kernels.linking import subkernel
+from schemas.model.draws import draws_in
 from schemas.model.network import Network
-from schemas.model.resolved import MAX_COUNT
+from schemas.model.resolved import MAX_COUNT, Event
 
 NONE, BAD_PROPENSITY, OVERFLOW, UNBOUNDED_RATE = range(4)
 BAD_ASSIGNMENT, BAD_DELAY, QUEUE_FULL, ENDLESS_EVENTS, UNDECIDED_TRIGGER = range(4, 9)
@@ -59,6 +60,8 @@ def explain(network: Network, found: Fault, run: int, time: float, values: Float
     if found.kind in _EVENT_PROBLEMS:
         problem = f"Event '{model.events[found.culprit].name}' {_EVENT_PROBLEMS[found.kind]}"
         remedy = "Correct the event."
+        if found.kind in (BAD_ASSIGNMENT, BAD_DELAY):
+            remedy = _about_draws(model.events[found.culprit]) or remedy
     elif found.kind == OVERFLOW:
         reaction = model.reactions[found.culprit]
         problem = f"Reaction '{reaction.name}' makes a count overflow, past {MAX_COUNT:.1e}"
@@ -80,6 +83,15 @@ def explain(network: Network, found: Fault, run: int, time: float, values: Float
     named = sorted(zip(network.names, values, strict=True), key=lambda item: item[0] not in first)
     state = listing((f"{name} = {value:.16g}" for name, value in named), most=12)
     return RunError(f"{problem}, in run {run} at time {time:.6g}, with {state}. {remedy}", run)
+
+
+def _about_draws(event: Event) -> str:
+    if not (draws := draws_in(*event.expressions)):
+        return ""
+    return (
+        f"It draws {listing(dict.fromkeys(unparse(draw, 60) for draw in draws), 3)}. Check the "
+        "parameters, or truncate the distribution, as in normal(10, 5, 0, inf)."
+    )
 
 
 def _least_bounded(network: Network, values: Floats, time: float) -> int:

@@ -23,6 +23,8 @@ MAX_RUNS = 2**32
 # candidates of thinning and their tests, which are counted by trial and not by step.
 TIE_DRAW = PAST_END_DRAW = 0xFFFFFFFF
 PAST_EVENT_DRAW, TEST_DRAW, CANDIDATE_DRAW = 0xFFFFFFFE, 0xFFFFFFFD, 0xFFFFFFFC
+# A model's own draws add their numbers to these: for initial values, and in events.
+START_DRAWS, EVENT_DRAWS = 0x80000000, 0xC0000000
 
 _LOW = 0xFFFFFFFF
 _MANTISSA = (1 << 52) - 1

@@ -222,6 +222,9 @@ class Catalog:
         """What is cheap to see of an edit that renewed the checksums, from segment `low` on."""
         table = steps.segments
         initial, species = self.network.initial, len(self.model.species)
+        if drawn := [self.network.index[name] for name in self.model.drawn]:
+            table = table._replace(values=table.values.copy())
+            table.values[:, drawn] = initial[drawn]
         starts = (table.time == 0) & (table.values[:, :species] == initial[:species]).all(axis=1)
         with np.errstate(all="ignore"):
             # Merged runs may come from machines that round a parameter differently.

@@ -100,7 +100,7 @@ class Settings:
 
 def version_for(model: ResolvedModel, settings: Settings) -> int:
     """That of a shard: 2 if a reader of version 1 would misread it, or call it damaged."""
-    beyond_first = [not model.reactions]
+    beyond_first = [not (model.reactions and model.species), model.has_draws, model.bursts]
     return 2 if any(beyond_first) else FORMAT_VERSION
 
 

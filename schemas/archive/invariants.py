@@ -21,6 +21,8 @@ BASIC = frozenset(Invariant) - {Invariant.CONSTANT_RATES, Invariant.NO_EVENTS}
 
 def violations(catalog: Catalog) -> Iterator[tuple[Invariant, str]]:
     """The invariants that do not hold, each with the reason as a clause."""
+    if drawn := catalog.model.drawn:
+        yield Invariant.COMMON_START, f"each run draws its own initial value of '{drawn[0]}'"
     if timed := catalog.model.timed_reactions:
         yield Invariant.CONSTANT_RATES, f"the rate of reaction '{timed[0]}' depends on time"
     if events := catalog.model.events:

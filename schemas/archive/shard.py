@@ -155,7 +155,8 @@ class Shard:
         """Kernels take the width of a state from the model, unchecked."""
         widths = {"segments/state": len(model.species), "segments/variables": len(model.variables)}
         shapes = {name: (len(self.segments.run), width) for name, width in widths.items()}
-        if not model.reactions or any(self._datasets[n].shape != shapes[n] for n in shapes):
+        possible = bool(model.reactions) or self.version > 1
+        if not possible or any(self._datasets[n].shape != shapes[n] for n in shapes):
             raise damage(self.path, self.runs, "its steps are not those of its model")
 
     def cursors(self) -> Cursors:

@@ -17,6 +17,7 @@ from schemas.expressions.calculus import linear_forms
 from schemas.expressions.cancellation import ROUNDING
 from schemas.expressions.trees import (
     CONDITIONS,
+    WHOLE_VALUED,
     ZERO,
     Expr,
     apply,
@@ -151,7 +152,7 @@ def _accuracy(
 ) -> _Accuracy:
     if node.op == "number":
         return _accuracy_of_number(node.value)
-    if node.op in (*CONDITIONS, "floor", "ceil") or is_held_exactly(node.name):
+    if node.op in WHOLE_VALUED or is_held_exactly(node.name):
         return _Accuracy.EXACT
     if node.op == "if":
         return min(args[1:])

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from functools import reduce
 
 from schemas.errors import AllstepsError, counted, unknown
-from schemas.expressions.trees import OPERATIONS, Expr, apply, fold, number
+from schemas.expressions.trees import DISTRIBUTIONS, OPERATIONS, Expr, apply, fold, number
 
 MAX_LENGTH = 100_000
 
@@ -164,6 +164,9 @@ def unparse(expr: Expr, most: int = 2000) -> str:
             return text, _NEGATION if node.value < 0 else _ATOM
         if not args:
             return node.name or "time", _ATOM
+        if node.op in DISTRIBUTIONS:
+            truncated = [a[0] for a in args[-3:-1]] != ["-inf", "inf"]
+            args = args[: -1 if truncated else -3]
         if node.op == "neg":
             text, binding = "-" + inside(args[0], _NEGATION + 1), _NEGATION
         elif node.op == "not":

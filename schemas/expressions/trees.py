@@ -65,10 +65,20 @@ OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "factorial": (1, _factorial),
 }
 CONDITIONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not"})
+# Distribution: its number of parameters. Its operands are those, the least and the most value that
+# it may take, and a `uniform_number`, whose quantile it is.
+DISTRIBUTIONS = {
+    **{"bernoulli": 1, "binomial": 2, "poisson": 1, "uniform": 2, "normal": 2, "lognormal": 2},
+    **{"exponential": 1, "gamma": 2, "chisquare": 1, "rayleigh": 1, "laplace": 2, "cauchy": 2},
+}
+ARITIES = {op: arity for op, (arity, _) in OPERATIONS.items()}
+ARITIES |= {op: parameters + 3 for op, parameters in DISTRIBUTIONS.items()}
+WHOLE_VALUED = CONDITIONS | {"floor", "ceil", "bernoulli", "binomial", "poisson"}
+MOST_DRAWS = 1 << 24
 
 
 class Expr:
-    """A node. `op` is `number`, `symbol`, `time` or a key of OPERATIONS.
+    """A node. `op` is `number`, `symbol`, `time`, `draw` or a key of ARITIES.
 
     Build nodes with `number`, `symbol`, `apply` and the arithmetic operators.
     """
@@ -123,6 +133,11 @@ def symbol(name: str) -> Expr:
     return _node("symbol", name=name)
 
 
+def uniform_number(which: int) -> Expr:
+    """A random number from 0 to 1, independent of those with another `which`."""
+    return _node("draw", value=float(which))
+
+
 TIME = _node("time")
 ZERO = number(0)
 ONE = number(1)
@@ -131,12 +146,11 @@ ONE = number(1)
 def apply(op: str, *operands: Expr | float) -> Expr:
     """The operation on its operands, simplified only in ways that keep every float value."""
     args = tuple([a if isinstance(a, Expr) else number(a) for a in operands])
-    arity, function = OPERATIONS[op]
-    if len(args) != arity:
-        raise ValueError(f"{op} takes {arity} operands, not {len(args)}")
+    if len(args) != ARITIES[op]:
+        raise ValueError(f"{op} takes {ARITIES[op]} operands, not {len(args)}")
     if all(a.op == "number" for a in args):
         with np.errstate(all="ignore"):
-            return number(function(*(a.value for a in args)))
+            return number(OPERATIONS[op][1](*(a.value for a in args)))
     first, last = args[0], args[-1]
     if op == "if" and first.op == "number":
         return args[1] if first.value else last
@@ -240,6 +254,8 @@ def to_table(roots: Sequence[Expr]) -> tuple[list[list[Any]], dict[Expr, int]]:
             rows.append(["number", json_number(node.value)])
         elif node.op == "symbol":
             rows.append(["symbol", node.name])
+        elif node.op == "draw":
+            rows.append(["draw", int(node.value)])
         else:
             rows.append([node.op, *(index[a] for a in node.args)])
     return rows, index
@@ -254,7 +270,9 @@ def from_table(rows: Iterable[Sequence[Any]]) -> list[Expr]:
             nodes.append(symbol(str(rest[0])))
         elif op == "time":
             nodes.append(TIME)
-        elif len(rest) == OPERATIONS[op][0]:
+        elif op == "draw":
+            nodes.append(uniform_number(rest[0]))
+        elif len(rest) == ARITIES[op]:
             nodes.append(_node(op, tuple([nodes[i] for i in rest])))
         else:
             raise ValueError(f"{op} has {len(rest)} operands")

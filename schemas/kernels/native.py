@@ -77,8 +77,13 @@ def _emit_call(address: Any, op: int, a: Value, b: Value) -> Value:
 @cache
 def call_address() -> int:
     """Where `machine.call` is, as a C function."""
-    dispatcher: Any = machine.call
-    compiled = dispatcher.get_compile_result(types.float64(types.int64, *[types.float64] * 2))
+    return c_address(machine.call, 2)
+
+
+def c_address(dispatcher: Any, operands: int) -> int:
+    """Of a kernel that takes an integer and so many floats, and returns a float."""
+    signature = types.float64(types.int64, *[types.float64] * operands)
+    compiled = dispatcher.get_compile_result(signature)
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name))
 
 
@@ -123,3 +128,15 @@ def run_native(typing: Any, address: Any, arrays: Any, numbers: Any) -> Any:
         return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
 
     return types.int64(types.int64, arrays, numbers), generate
+
+
+@intrinsic
+def run_function(typing: Any, address: Any, code: Any, operands: Any) -> Any:
+    """In a kernel: call the function that `c_address` found."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = [arguments[1], *cgutils.unpack_tuple(builder, arguments[2])]
+        function = ir.FunctionType(FLOAT, [value.type for value in values])
+        return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
+
+    return types.float64(types.int64, types.int64, operands), generate

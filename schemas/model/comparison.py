@@ -30,6 +30,9 @@ def model_differences(old: ResolvedModel, new: ResolvedModel) -> Iterator[str]:
     for p in old.parameters:
         if not _same_number(p.value, other := new.initial_values[p.name]):
             yield f"{p.name} ({p.value:.15g}, not {other:.15g})"
+    for name in dict.fromkeys(old.drawn + new.drawn):
+        if not _same_formula(old.formulas.get(name), new.formulas.get(name)):
+            yield f"how {name} is drawn"
     for before, after in zip(old.reactions, new.reactions, strict=True):
         sides = (before.reactants, before.products) == (after.reactants, after.products)
         if not sides or not _same_formula(before.law, after.law):

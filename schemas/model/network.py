@@ -80,9 +80,10 @@ class Network:
         return change
 
     @cached_property
-    def effects(self) -> list[Ints]:
-        """The `effect` on each species. For small networks only."""
-        return [self.effect({i: 1}) for i in range(len(self.model.species))]
+    def effects(self) -> Ints:
+        """A row for each species, with the `effect` on it. For small networks only."""
+        rows = [self.effect({i: 1}) for i in range(len(self.model.species))]
+        return np.array(rows, np.int64).reshape(len(rows), 2 + len(self.model.reactions))
 
     def dense_changes(self, indices: Iterable[int]) -> Floats:
         """A row for each of these values, and a column for each reaction."""

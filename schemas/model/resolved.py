@@ -11,7 +11,7 @@ from graphlib import CycleError, TopologicalSorter
 from schemas.errors import AllstepsError, listing, unknown
 from schemas.expressions import infix
 from schemas.expressions.cancellation import without_residues
-from schemas.expressions.comparisons import has_jumps, is_exact, value_of, with_ties
+from schemas.expressions.comparisons import has_jumps, is_exact, with_ties
 from schemas.expressions.trees import (
     ONE,
     TIME,
@@ -22,8 +22,10 @@ from schemas.expressions.trees import (
     names_in,
     number,
     symbol,
+    total,
     uses_time,
 )
+from schemas.model.draws import draws_in, is_whole, typical_value
 from schemas.model.names import names_for_labels, unknown_name
 
 # Kernels hold counts as doubles, which are exact up to here.
@@ -34,7 +36,10 @@ FLOAT_NOISE = 1e-9
 
 @dataclass(frozen=True)
 class Species:
-    """`formula`, if any, gives the initial count from other initial values."""
+    """`formula`, if any, gives the initial count from other initial values.
+
+    Where that is drawn, `initial` is only typical: it has each draw at its median.
+    """
 
     name: str
     initial: int
@@ -44,7 +49,7 @@ class Species:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A number that only events change. `formula`, if any, gives it from other initial values."""
+    """A number that only events change. Its `formula` is as for a species."""
 
     name: str
     value: float
@@ -71,12 +76,18 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Reaction:
-    """One channel. Species that it never changes, such as boundary ones, are on neither side."""
+    """One channel. Species that it never changes, such as boundary ones, are on neither side.
+
+    A reaction that draws a stoichiometry is a `burst`, and has a channel for each size. The law of
+    each is that of the reaction times the `chance` of its size.
+    """
 
     name: str
     reactants: Mapping[str, int]
     products: Mapping[str, int]
     law: Expr
+    burst: str = ""
+    chance: float = 1.0
 
     @property
     def change(self) -> dict[str, int]:
@@ -124,6 +135,10 @@ class Event:
     initial_value: bool = True
     persistent: bool = True
     values_from_trigger_time: bool = True
+
+    def is_late(self, target: str) -> bool:
+        """Whether the value for this target is worked out only as the event is carried out."""
+        return not self.values_from_trigger_time
 
     @property
     def expressions(self) -> list[Expr]:
@@ -179,10 +194,28 @@ class ResolvedModel:
         return tuple(r.name for r in self.reactions)
 
     @cached_property
+    def bursts(self) -> dict[str, list[Reaction]]:
+        """The channels of each."""
+        bursts: dict[str, list[Reaction]] = {}
+        for reaction in self.reactions:
+            if reaction.burst:
+                bursts.setdefault(reaction.burst, []).append(reaction)
+        return bursts
+
+    @cached_property
     def variables(self) -> tuple[Parameter, ...]:
-        """The parameters that events change."""
-        targets = {name for event in self.events for name in event.assignments}
+        """The parameters that events change, or that each run draws."""
+        targets = {name for event in self.events for name in event.assignments}.union(self.drawn)
         return tuple(p for p in self.parameters if p.name in targets)
+
+    @cached_property
+    def drawn(self) -> tuple[str, ...]:
+        """The initial values that differ between runs, each after those that it uses."""
+        return drawn_among(self.formulas)
+
+    @cached_property
+    def has_draws(self) -> bool:
+        return bool(self.drawn or draws_in(*(e for one in self.events for e in one.expressions)))
 
     @cached_property
     def constants(self) -> dict[str, float]:
@@ -211,6 +244,12 @@ class ResolvedModel:
             *(q.formula for q in self.quantities),
         ]
 
+    @property
+    def continual(self) -> list[Expr]:
+        """The formulas that have a value at every moment, and so can hold no draw."""
+        triggers = [event.trigger for event in self.events]
+        return [*(r.law for r in self.reactions), *triggers, *(q.formula for q in self.quantities)]
+
     def rewritten(self, rewrite: Callable[[list[Expr]], list[Expr]]) -> ResolvedModel:
         """The model with other `expressions`."""
         new = dict(zip(self.expressions, rewrite(self.expressions), strict=True))
@@ -226,6 +265,8 @@ class ResolvedModel:
         """The parameters that events change without rounding, as they do a counter."""
         exact = {*self.species_names, *(p.name for p in self.variables)}
         values = [(p.name, number(p.value)) for p in self.variables]
+        starts = bind_used([self.formulas[name] for name in self.drawn], self.constants)
+        values += zip(self.drawn, starts, strict=True)
         for event in self.events:
             assigned = bind_used(list(event.assignments.values()), self.constants)
             values += zip(event.assignments, assigned, strict=True)
@@ -273,7 +314,9 @@ class ResolvedModel:
         return dict(zip(self.reaction_names, self.reactions, strict=True))
 
     def _rate(self, name: str) -> Expr:
-        """Of a channel; or the net rate, of a reaction that has a reverse channel."""
+        """Of a channel or a burst; or the net rate, of a reaction that has a reverse channel."""
+        if name in self.bursts:
+            return total(channel.guarded_law for channel in self.bursts[name])
         forward = self._channels.get(name) or self._channels.get(f"{name}.forward")
         if forward is None:
             raise unknown("reaction", name, self.reaction_names)
@@ -291,8 +334,11 @@ class ResolvedModel:
                 raise AllstepsError(f"'{name}' must be set to a finite number, not {value}.")
         formulas = {n: f for n, f in self.formulas.items() if n not in changes}
         values = self.initial_values | {name: float(value) for name, value in changes.items()}
+        drawn = drawn_among(formulas)
+        drawn_counts = [name for name in drawn if name in self.species_names]
         for name in evaluation_order(formulas):
-            values[name] = value_of(formulas[name], values)
+            value = typical_value(formulas[name], values)
+            values[name] = whole_count(name, value) if name in drawn_counts else value
         for name in self.structural:
             if values[name] != self.initial_values[name]:
                 raise AllstepsError(
@@ -303,6 +349,12 @@ class ResolvedModel:
             Note(f"The initial count of {name}, {values[name]:.10g}, is rounded to {count}.", True)
             for name in self.species_names
             if not is_float_noise(values[name], count := whole_count(name, values[name]))
+        )
+        fixed = {name: value for name, value in values.items() if name not in drawn}
+        rounded += tuple(
+            Note(f"Each run's draw for {name} is rounded to a whole count.", True)
+            for name in drawn_counts
+            if not is_whole(bind_used([formulas[name]], fixed)[0], drawn_counts)
         )
         model = replace(
             self,
@@ -334,6 +386,15 @@ def evaluation_order(formulas: Mapping[str, Expr]) -> list[str]:
         raise AllstepsError(
             f"These definitions are circular: {circle}. Break the circle."
         ) from None
+
+
+def drawn_among(formulas: Mapping[str, Expr]) -> tuple[str, ...]:
+    """The names whose formulas draw, or use a name that does, in the order of evaluation."""
+    drawn: dict[str, None] = {}
+    for name in evaluation_order(formulas) if draws_in(*formulas.values()) else ():
+        if draws_in(formulas[name]) or not names_in(formulas[name]).isdisjoint(drawn):
+            drawn[name] = None
+    return tuple(drawn)
 
 
 def whole_count(name: str, amount: float) -> int:

@@ -7,7 +7,17 @@ from typing import Any
 from schemas.bulk import in_bulk
 from schemas.documents import checked, impossible, integer, member
 from schemas.errors import AllstepsError
-from schemas.expressions.trees import OPERATIONS, Expr, from_table, json_number, to_table, uses_time
+from schemas.expressions.trees import (
+    ARITIES,
+    DISTRIBUTIONS,
+    MOST_DRAWS,
+    Expr,
+    from_table,
+    json_number,
+    to_table,
+    uses_time,
+)
+from schemas.model.draws import draws_in
 from schemas.model.resolved import (
     MAX_COUNT,
     Event,
@@ -55,6 +65,7 @@ def model_to_json(model: ResolvedModel) -> bytes:
                 "products": dict(r.products),
                 "law": row(r.law),
             }
+            | ({"burst": r.burst, "chance": r.chance} if r.burst else {})
             for r in model.reactions
         ],
         "events": [
@@ -89,7 +100,10 @@ def model_from_json(text: bytes, source: str = "") -> ResolvedModel:
     nodes = _read_expressions(member(document, "expressions", list))
 
     def node(row: Any) -> Expr:
-        return nodes[integer(row, "the row of a formula", 0, len(nodes) - 1)]
+        found = nodes[integer(row, "the row of a formula", 0, len(nodes) - 1)]
+        if found.op == "draw":
+            raise impossible(row, "the row of a formula")
+        return found
 
     def formula(item: Any, key: str) -> Expr:
         return node(member(item, key, int))
@@ -123,7 +137,7 @@ def model_from_json(text: bytes, source: str = "") -> ResolvedModel:
             for name, p in named("parameters")
         ),
         reactions=tuple(
-            Reaction(name, _side(r, "reactants"), _side(r, "products"), formula(r, "law"))
+            Reaction(name, *_sides(r), formula(r, "law"), *_burst(r))
             for name, r in named("reactions")
         ),
         events=tuple(event(name, e) for name, e in named("events")),
@@ -150,9 +164,14 @@ def model_from_json(text: bytes, source: str = "") -> ResolvedModel:
 def _read_expressions(rows: list[Any]) -> list[Expr]:
     for number, row in enumerate(rows):
         match row:
-            case [str(op), *operands] if op in OPERATIONS:
+            case [str(op), *operands] if op in ARITIES:
                 for operand in operands:
                     integer(operand, "the row of an operand", 0, number - 1)
+                drawing = [k for k, operand in enumerate(operands) if rows[operand][0] == "draw"]
+                if drawing != [len(operands) - 1] * (op in DISTRIBUTIONS):
+                    raise impossible(row, "a formula")
+            case ["draw", which]:
+                integer(which, "the number of a draw", 0, MOST_DRAWS)
             case ["number", value]:
                 _number(value)
             case ["symbol", str()] | ["time"]:
@@ -171,11 +190,19 @@ def _count(value: Any) -> int:
     return integer(value, "a count", 0, MAX_COUNT)
 
 
-def _side(reaction: Any, key: str) -> dict[str, int]:
-    side: dict[str, int] = member(reaction, key, dict)
-    for count in side.values():
+def _sides(reaction: Any) -> tuple[dict[str, int], dict[str, int]]:
+    sides = member(reaction, "reactants", dict), member(reaction, "products", dict)
+    for count in (*sides[0].values(), *sides[1].values()):
         _count(count)
-    return side
+    return sides
+
+
+def _burst(reaction: Any) -> tuple[str, float]:
+    if "burst" not in reaction:
+        return "", 1.0
+    if not 0 < (chance := member(reaction, "chance", int | float)) <= 1:
+        raise impossible(chance, "'chance'")
+    return member(reaction, "burst", str), float(chance)
 
 
 def _check_names(model: ResolvedModel, nodes: list[Expr]) -> None:
@@ -189,6 +216,8 @@ def _check_names(model: ResolvedModel, nodes: list[Expr]) -> None:
     )
     if unknown := (reacting - set(model.species_names)) | (used - model.initial_values.keys()):
         raise ValueError(f"'{min(unknown)}' is used but not defined")
+    if any(node.op == "draw" for node in nodes) and draws_in(*model.continual):
+        raise ValueError("a law, a trigger or a quantity holds a draw")
     if uses_time(*model.formulas.values()):
         raise ValueError("an initial value depends on time")
     try:

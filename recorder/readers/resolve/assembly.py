@@ -17,7 +17,8 @@ from recorder.readers.resolve.unset import fill_unset
 from recorder.readers.resolve.warnings import warnings_for
 from schemas.errors import listing
 from schemas.expressions.trees import TIME, ZERO, Expr, bind, number, substitute, symbol
-from schemas.model.resolved import Event, Note, Reaction, ResolvedModel
+from schemas.model.draws import at_median
+from schemas.model.resolved import Event, Note, Reaction, ResolvedModel, drawn_among
 
 
 def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) -> ResolvedModel:
@@ -34,7 +35,8 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
     known = evaluate(formulas | {n: number(v) for n, v in values.items() if n in formulas})
     events = tuple(map(in_counts.event, draft.events))
 
-    stoichiometry = Stoichiometry(draft, known, molecules, scale.molecules(draft.extent))
+    drawn = drawn_among({name: f for name, f in formulas.items() if name not in values})
+    stoichiometry = Stoichiometry(draft, known, drawn, molecules, scale.molecules(draft.extent))
     reactions, laws = [], dict(draft.laws)
     for channel in draft.channels:
         reactants, products, firings = stoichiometry.of(channel)
@@ -45,7 +47,7 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
             laws[channel.reaction] = replace(net, law=number(firings) * in_counts(net.law))
 
     trials_of = partial(Trials, events=events, species=draft.species, initial=known)
-    empty = [name for name in draft.species if known[name] == own[name] == 0]
+    empty = [name for name in draft.species if known[name] == own[name] == 0 and name not in drawn]
     sources = fixed_species.placeholder_sources(
         reactions, laws, events, trials_of(reactions), empty, draft.called_empty
     )
@@ -54,8 +56,13 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
     unchanged = [name for name in draft.species if name not in changing]
     inputs = draft.boundary | fixed_species.read_by(reactions, events)
     real = fixed_species.real_valued(unchanged, inputs, trials_of(reactions))
+    starts = {name: formulas[name] for name in drawn}
+    fractions = fixed_species.drawn_as_fractions(starts, events, draft.species, known)
+    fractions.update(real)
+    real = [name for name in unchanged if name in fractions]
     reactions = fixed_species.without(set(real), reactions)
     reactions, decisions = settle_directions(reactions, laws, trials_of)
+    reactions = list(stoichiometry.with_bursts(reactions))
 
     counts = {name: known[name] for name in draft.species if name in changing}
     expected = {} if any(own[name] for name in counts) else _inflows(draft, own)
@@ -97,7 +104,8 @@ def _inflows(draft: Draft, known: dict[str, float]) -> dict[str, float]:
     """For a model that starts empty: the most that an event gives, or a unit of time makes."""
     sources = [(name, c.law) for c in draft.channels for name, _ in c.products]
     sources += [item for e in draft.events for item in e.assignments.items()]
-    amounts = bind(substitute([formula for _, formula in sources], {TIME: ZERO}), known)
+    formulas = substitute([formula for _, formula in sources], {TIME: ZERO})
+    amounts = at_median(bind(formulas, known))
     inflows = dict.fromkeys(draft.species, 0.0)
     for (name, _), amount in zip(sources, amounts, strict=True):
         if name in inflows:

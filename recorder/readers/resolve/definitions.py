@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from recorder.readers import limits
-from schemas.expressions.comparisons import value_of
 from schemas.expressions.trees import Expr, fold, substitute, symbol
+from schemas.model.draws import typical_value
 from schemas.model.resolved import evaluation_order
 
 
@@ -21,8 +21,8 @@ def resolve(definitions: Mapping[str, Expr]) -> dict[Expr, Expr]:
 
 
 def evaluate(formulas: Mapping[str, Expr]) -> dict[str, float]:
-    """The values of formulas that use only each other."""
+    """The values of formulas that use only each other. A draw is at its median."""
     known: dict[str, float] = {}
     for name in evaluation_order(formulas):
-        known[name] = value_of(formulas[name], known)
+        known[name] = typical_value(formulas[name], known)
     return known

@@ -9,7 +9,8 @@ from recorder.readers.resolve.draft import NetLaw
 from recorder.readers.resolve.trials import Trials
 from schemas.arrays import Floats
 from schemas.errors import listing
-from schemas.expressions.trees import names_in, symbol
+from schemas.expressions.trees import Expr, bind_used, names_in, symbol
+from schemas.model.draws import draws_in, is_whole
 from schemas.model.resolved import FLOAT_NOISE, MAX_COUNT, Event, Note, Reaction
 
 
@@ -26,6 +27,28 @@ def real_valued(unchanged: Iterable[str], inputs: Collection[str], trials: Trial
     """Those that are no counts at the start or, if they are `inputs`, after some event."""
     values = {name: trials.values(symbol(name)) for name in unchanged}
     return [n for n, taken in values.items() if not are_counts(taken if n in inputs else taken[0])]
+
+
+def drawn_as_fractions(
+    starts: Mapping[str, Expr],
+    events: Sequence[Event],
+    species: Collection[str],
+    initial: Mapping[str, float],
+) -> set[str]:
+    """The names that draws may give other than whole values, directly or through other names."""
+    assigned = [*starts.items(), *(item for event in events for item in event.assignments.items())]
+    varying = {*species, *(name for name, _ in assigned)}
+    constants = {name: value for name, value in initial.items() if name not in varying}
+    fractions: set[str] = set()
+    while found := {
+        name
+        for name, formula in assigned
+        if name not in fractions
+        and (draws_in(formula) or names_in(formula) & fractions)
+        and not is_whole(bind_used([formula], constants)[0], varying - fractions)
+    }:
+        fractions |= found
+    return fractions
 
 
 def read_by(reactions: Iterable[Reaction], events: Sequence[Event]) -> set[str]:

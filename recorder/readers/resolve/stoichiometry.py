@@ -1,32 +1,45 @@
 """The whole numbers of molecules that one firing of a channel takes and gives."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
+from recorder.readers.resolve.bursts import BurstError, outcomes
 from recorder.readers.resolve.draft import Channel, Draft
 from schemas.errors import AllstepsError, listing
-from schemas.expressions.trees import ONE, Expr, bind, names_in, uses_time
-from schemas.model.resolved import Note
+from schemas.expressions.infix import unparse
+from schemas.expressions.trees import ONE, Expr, bind_used, names_in, uses_time
+from schemas.model.draws import draws_in
+from schemas.model.resolved import Note, Reaction
 
 MAX_STOICHIOMETRY = 2**31 - 1
 
+Sides = tuple[dict[str, int], dict[str, int]]
+
 
 class Stoichiometry:
-    """`molecules` are those in one unit of each species, and `extent` in one unit of extent."""
+    """`molecules` are those in one unit of each species, and `extent` in one unit of extent.
+
+    Species and what events assign may vary, and so may the names in `varying`.
+    """
 
     def __init__(
         self,
         draft: Draft,
         initial: Mapping[str, float],
+        varying: Collection[str],
         molecules: Mapping[str, float],
         extent: float,
     ) -> None:
         self.conversions = draft.conversions
-        self.varying = {*draft.species, *(name for e in draft.events for name in e.assignments)}
+        assigned = (name for event in draft.events for name in event.assignments)
+        self.varying = {*draft.species, *assigned, *varying}
         self.initial = initial
         self.molecules = molecules
         self.extent = extent
         self.inputs: set[str] = set()
+        # Of each channel that draws a stoichiometry: the name, sides and chance of each outcome.
+        self._bursts: dict[str, list[tuple[str, Sides, float]]] = {}
 
     @property
     def notes(self) -> list[Note]:
@@ -34,17 +47,66 @@ class Stoichiometry:
         return [Note(text)] if self.inputs else []
 
     def of(self, channel: Channel) -> tuple[dict[str, int], dict[str, int], float]:
-        """Reactants, products, and the number of firings in one unit of the law's extent."""
+        """Reactants, products, and the number of firings in one unit of the law's extent.
+
+        A burst has the most of each that it can draw, until `with_bursts`.
+        """
         firings = self._firings(channel)
-        reactants: dict[str, int] = {}
-        products: dict[str, int] = {}
-        for side, entries in ((reactants, channel.reactants), (products, channel.products)):
+        counts = [
+            self._bound(count * self.conversions.get(name, ONE), name, channel)
+            for name, count in (*channel.reactants, *channel.products)
+        ]
+        amounts = [count.value for count in counts]
+        if any(count.op != "number" for count in counts):
+            amounts = self._draw(channel, counts, firings)
+        return *self._sides(channel, amounts, firings), firings
+
+    def with_bursts(self, reactions: Sequence[Reaction]) -> Iterator[Reaction]:
+        """The reactions, with a channel for each size of a burst."""
+        for reaction in reactions:
+            if reaction.name.removesuffix(".reverse") not in self._bursts:
+                yield reaction
+                continue
+            if reaction.name.endswith(".reverse"):
+                raise AllstepsError(
+                    f"Reaction '{reaction.name.removesuffix('.reverse')}' draws a stoichiometry, "
+                    "and its law may be negative. Write each direction as a reaction of its own."
+                )
+            counted = {*reaction.reactants, *reaction.products}
+            for size, sides, chance in self._bursts[reaction.name]:
+                left, right = ({n: k for n, k in side.items() if n in counted} for side in sides)
+                channel = Reaction(f"{reaction.name}.{size}", left, right, reaction.law * chance)
+                yield replace(channel, burst=reaction.name, chance=chance)
+
+    def _draw(self, channel: Channel, counts: list[Expr], firings: float) -> list[float]:
+        drawn = list(dict.fromkeys(count for count in counts if count.op != "number"))
+        try:
+            chances = outcomes(drawn)
+            if (least := min(map(min, chances))) < 0:
+                raise BurstError(
+                    f"can be {least:g}. Truncate the distribution, as in normal(10, 5, 0, inf)"
+                )
+        except BurstError as error:
+            shown = listing([unparse(count, 80) for count in drawn if draws_in(count)])
+            raise AllstepsError(f"The burst of '{channel.reaction}', {shown}, {error}.") from None
+        burst = self._bursts[channel.reaction] = []
+        most = [count.value for count in counts]
+        for sizes, chance in chances.items():
+            amounts = [sizes[drawn.index(c)] if c in drawn else c.value for c in counts]
+            name = ".".join(f"{size:.15g}" for size in sizes)
+            burst.append((name, self._sides(channel, amounts, firings), chance))
+            most = list(map(max, most, amounts))
+        return most
+
+    def _sides(self, channel: Channel, amounts: Sequence[float], firings: float) -> Sides:
+        sides: Sides = {}, {}
+        waiting = iter(amounts)
+        for side, entries in zip(sides, (channel.reactants, channel.products), strict=True):
             totals: dict[str, float] = {}
-            for name, count in entries:
-                amount = self._constant(count * self.conversions.get(name, ONE), name, channel)
-                totals[name] = totals.get(name, 0) + amount * self.molecules[name] / firings
+            for name, _ in entries:
+                totals[name] = totals.get(name, 0) + next(waiting) * self.molecules[name] / firings
             side.update({n: _whole(count, n, channel) for n, count in totals.items() if count})
-        return reactants, products, firings
+        return sides
 
     def _firings(self, channel: Channel) -> float:
         names = [name for name, _ in (*channel.reactants, *channel.products)]
@@ -58,17 +120,20 @@ class Stoichiometry:
             )
         return self.molecules[names[0]]
 
-    def _constant(self, count: Expr, species: str, channel: Channel) -> float:
+    def _bound(self, count: Expr, species: str, channel: Channel) -> Expr:
+        """A number, or a formula of draws."""
         if count.op == "number":
-            return count.value
+            return count
         inputs = names_in(count)
         if inputs & self.varying or uses_time(count):
             raise AllstepsError(
                 f"Reaction '{channel.name}' has a variable stoichiometry (stoichiometryMath, a "
-                f"rule or an event) for '{species}'. Write one reaction for each value."
+                f"rule or an event) for '{species}'. Write one reaction for each value. For a "
+                "burst, which each firing draws anew, use a rule that holds only constants, such "
+                "as 'n := poisson(4)'."
             )
         self.inputs |= inputs
-        return bind([count], {name: self.initial[name] for name in inputs})[0].value
+        return bind_used([count], self.initial)[0]
 
 
 def _whole(count: float, species: str, channel: Channel) -> int:

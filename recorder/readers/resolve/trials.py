@@ -26,6 +26,7 @@ from schemas.expressions.trees import (
     substitute,
     walk,
 )
+from schemas.model.draws import draws_in
 from schemas.model.resolved import Event, Reaction, is_float_noise
 
 _STATES = 4096
@@ -127,10 +128,17 @@ class Trials:
         """What only events change, after none, a few or many of them in any order."""
         names = self._assigned - self._changed_by.keys()
         values = {name: np.full(_STATES, self._initial[name]) for name in names}
+        # Draws are not tried.
         effects = [
             (targets, bind_used([event.assignments[name] for name in targets], self._constants))
             for event in self._events
-            if (targets := sorted(names & event.assignments.keys()))
+            if (
+                targets := [
+                    n
+                    for n in sorted(names & event.assignments.keys())
+                    if not draws_in(event.assignments[n])
+                ]
+            )
         ]
         generator, rounds = _generator("events"), np.arange(_STATES) % _EVENT_ROUNDS
         for done in range(_EVENT_ROUNDS):

@@ -44,14 +44,15 @@ def _frozen_rates(model: ResolvedModel) -> list[str]:
 
 
 def _blind_to_reactants(model: ResolvedModel) -> list[str]:
-    return [
-        reaction.name.removesuffix(".forward")
+    names = [
+        reaction.burst or reaction.name.removesuffix(".forward")
         for reaction in model.reactions
         if reaction.reactants
         and reaction.law is not ZERO
         and not reaction.name.endswith(".reverse")
         and names_in(reaction.law).isdisjoint(reaction.reactants)
     ]
+    return list(dict.fromkeys(names))
 
 
 def _true_from_the_start(model: ResolvedModel) -> list[str]:

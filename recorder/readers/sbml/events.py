@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from recorder.readers.sbml.refusals import without_draws
 from recorder.readers.sbml.symbols import Symbols
 from schemas.errors import AllstepsError
 from schemas.expressions.trees import Expr, names_in, uses_time
@@ -46,7 +47,7 @@ def _event(element: Any, name: str, symbols: Symbols) -> Event | None:
     # Level 2 lacks these attributes and behaves as if they were true.
     return Event(
         name,
-        condition,
+        without_draws(condition, f"The trigger of event '{name}'"),
         assignments,
         delay=formula(element.getDelay(), "delay"),
         priority=formula(element.getPriority(), "priority"),

@@ -1,10 +1,10 @@
 """libSBML's syntax trees, lowered to the core operations."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable
 from functools import reduce
-from itertools import pairwise
 from typing import Any
 
 import libsbml
@@ -12,7 +12,20 @@ import libsbml
 from recorder.readers import limits
 from recorder.readers.resolve.units import AVOGADRO
 from schemas.errors import AllstepsError, counted
-from schemas.expressions.trees import ONE, TIME, ZERO, Expr, apply, number, substitute, symbol, walk
+from schemas.expressions.trees import (
+    DISTRIBUTIONS,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    number,
+    substitute,
+    symbol,
+    uniform_number,
+    walk,
+)
+from schemas.model.draws import UNTRUNCATED
 
 Lookup = Callable[[str], Expr]
 
@@ -123,10 +136,16 @@ _RELATIONS = _by_type(
     {f"RELATIONAL_{op.upper()}": op for op in ("eq", "lt", "gt")}
     | {"RELATIONAL_LEQ": "le", "RELATIONAL_GEQ": "ge"}
 )
+_DRAWS = _by_type({f"DISTRIB_FUNCTION_{name.upper()}": name for name in DISTRIBUTIONS})
 _REFUSED = _by_type(
     {
-        "FUNCTION_DELAY": "delay(), which needs the past and not only the present state. "
-        "Model the delay as a chain of reactions, or as a delayed event",
+        "FUNCTION_DELAY": "delay(), which needs the past and not only the present state. Events "
+        "can remember it. For delay(X, d), use a new parameter past, with "
+        "'past = X; last = X; at X != last: last = X; at d after X != last: past = X'. "
+        "For a product X that comes a time d after its reaction, let the reaction make S instead, "
+        "with 'S = 0; seen = 0; at S > seen: seen = S; "
+        "at d after S > seen, fromTrigger=false: X = X + 1'. Without fromTrigger=false, products "
+        "that are under way together overwrite one another",
         "FUNCTION_RATE_OF": "rateOf(), but counts jump and have no derivative. "
         "Write out the rate laws instead",
     }
@@ -142,6 +161,7 @@ class MathReader:
         self.definitions = {definition.getId(): definition for definition in definitions}
         self.bodies: dict[str, tuple[Expr, int]] = {}
         self.calling: list[str] = []
+        self.uniforms = map(uniform_number, itertools.count())
 
     def lower(self, root: Any, lookup: Lookup, where: str) -> Expr:
         """`where` names the element for messages, as the subject of a sentence."""
@@ -164,7 +184,11 @@ class MathReader:
                 if (operations := operations + size) > limits.MAX_OPERATIONS:
                     raise limits.too_long(where)
                 arguments = {_argument(i): operand for i, operand in enumerate(operands)}
+                # Each call draws anew.
+                arguments |= {u: next(self.uniforms) for u in walk([body]) if u.op == "draw"}
                 results.extend(substitute([body], arguments))
+            elif kind in _DRAWS:
+                results.append(_draw(_DRAWS[kind], operands, next(self.uniforms), where))
             else:
                 results.append(_built_in(node, kind, operands, where))
         return results[0]
@@ -197,7 +221,8 @@ class MathReader:
         if annotated or definition.getName().lower().endswith(" distribution"):
             raise AllstepsError(
                 f"{where} calls '{name}', which stands for a random distribution or a derivative. "
-                "That is not supported; put a fixed value or a formula in its place."
+                "Write a formula in its place, or a distribution of the package distrib, such as "
+                "normal(0, 1)."
             )
 
 
@@ -219,6 +244,19 @@ def _scope(definition: Any) -> Lookup:
     return lookup
 
 
+def _draw(name: str, operands: list[Expr], uniform: Expr, where: str) -> Expr:
+    if name in ("cauchy", "laplace") and len(operands) == 1:
+        operands = [ZERO, *operands]
+    if len(operands) == DISTRIBUTIONS[name]:
+        return apply(name, *operands, *UNTRUNCATED, uniform)
+    if len(operands) == DISTRIBUTIONS[name] + 2:
+        return apply(name, *operands, uniform)
+    raise AllstepsError(
+        f"{where} gives {counted(len(operands), 'argument')} to {name}(), which takes "
+        f"{DISTRIBUTIONS[name]}, or two more for its least and most value. Correct the call."
+    )
+
+
 def _built_in(node: Any, kind: int, operands: list[Expr], where: str) -> Expr:
     result: Expr
     if kind in _CONSTANTS:
@@ -235,7 +273,7 @@ def _built_in(node: Any, kind: int, operands: list[Expr], where: str) -> Expr:
     elif kind in _BINARY and len(operands) == 2:
         result = _BINARY[kind](*operands)
     elif kind in _RELATIONS and len(operands) > 1:
-        links = [apply(_RELATIONS[kind], a, b) for a, b in pairwise(operands)]
+        links = [apply(_RELATIONS[kind], a, b) for a, b in itertools.pairwise(operands)]
         result = reduce(_direct("and"), links)
     elif kind == libsbml.AST_FUNCTION_PIECEWISE:
         result = _piecewise(operands)
@@ -250,8 +288,6 @@ def _unsupported(node: Any, kind: int, where: str) -> AllstepsError:
         problem = _REFUSED[kind]
     elif kind in _UNARY or kind in _BINARY or kind in _RELATIONS:
         problem = f"'{name}' with {counted(node.getNumChildren(), 'argument')}. Correct the formula"
-    elif libsbml.AST_DISTRIB_FUNCTION_NORMAL <= kind <= libsbml.AST_DISTRIB_FUNCTION_RAYLEIGH:
-        problem = f"the random distribution '{name}' (package distrib). Use a fixed value"
     else:
         problem = f"'{name}', which is not in SBML's core mathematics. Write it another way"
     return AllstepsError(f"{where} uses {problem}.")

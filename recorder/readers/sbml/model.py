@@ -16,6 +16,7 @@ from recorder.readers.sbml.units import substance_unit
 from recorder.readers.source import Source
 from schemas.errors import listing
 from schemas.expressions.trees import Expr, names_in, symbol, uses_time
+from schemas.model.draws import draws_in
 from schemas.model.resolved import Note, Quantity
 
 _EMPTY_SET_TERM = 291  # in the Systems Biology Ontology
@@ -40,6 +41,11 @@ def read_sbml(source: Source, settings: Collection[str]) -> Draft:
         *model.getListOfParameters(),
     ]
     labels = {e.getId(): e.getName() for e in named if e.getName() not in ("", e.getId())}
+    quantities = [_quantity(name, symbols, labels) for name in symbols.rules]
+    drawing = [q.name for q in quantities if draws_in(q.formula)]
+    if drawing:
+        text = f"The rule for {listing(drawing)} draws anew at each use, so it is no observable."
+        notes.append(Note(text, any(name in symbols.species for name in drawing)))
     return Draft(
         name=source.name if model.getId() in ("", "__main") else model.getId(),
         species={n: _initial_amount(n, symbols) for n in symbols.species if n not in symbols.rules},
@@ -48,7 +54,7 @@ def read_sbml(source: Source, settings: Collection[str]) -> Draft:
         channels=channels,
         laws=laws,
         events=events,
-        quantities=[_quantity(name, symbols, labels) for name in symbols.rules],
+        quantities=[q for q in quantities if q.name not in drawing],
         labels=labels,
         boundary={name for name, s in symbols.species.items() if s.getBoundaryCondition()},
         called_empty={name for name, s in symbols.species.items() if _is_called_empty(s)},

@@ -12,6 +12,7 @@ from recorder.readers.resolve.net_laws import (
     is_unmistakable,
     split_net_law,
 )
+from recorder.readers.sbml.refusals import without_draws
 from recorder.readers.sbml.symbols import Symbols
 from schemas.errors import AllstepsError, unknown
 from schemas.expressions.trees import ONE, Expr, names_in, number, symbol
@@ -27,12 +28,13 @@ def read_channels(symbols: Symbols, notes: list[Note]) -> tuple[list[Channel], d
         sides = (reaction.getListOfReactants(), reaction.getListOfProducts())
         left, right = ([_entry(e, name, symbols, notes) for e in side] for side in sides)
         law = symbols.over_species(symbols.laws[name])
+        whole = without_draws(symbols.resolved(law), f"The kinetic law of '{name}'")
         reversible = reaction.getReversible() or not reaction.isSetReversible()
         species = Participants(_counts(left), _counts(right), fixed)
         split = _decide(law, species, reversible)
         others = (names_in(law) & symbols.species.keys()) - species.reactants.keys() - fixed
         two_way = reversible or split.is_net or has_counterflux(law, species, others)
-        laws[name] = NetLaw(symbols.resolved(law), reversible, two_way, split.doubtful)
+        laws[name] = NetLaw(whole, reversible, two_way, split.doubtful)
         left, right = ([e for e in side if e[0] not in fixed] for side in (left, right))
         if split.is_net:
             idle = idle_catalysts(split.reverse, species)

@@ -5,12 +5,25 @@ from collections.abc import Iterator
 from typing import Any
 
 from schemas.errors import AllstepsError, listing
+from schemas.expressions.trees import Expr
+from schemas.model.draws import draws_in
 
 
 def refuse_unsupported(model: Any) -> None:
     """One message names every kind of problem, so that none comes as a second surprise."""
     if problems := [*_constructs(model), *_contradictions(model)]:
         raise AllstepsError(" ".join(problems))
+
+
+def without_draws(formula: Expr, where: str) -> Expr:
+    """The formula, which has a value at every moment, and so no moment at which to draw."""
+    if draws := draws_in(formula):
+        raise AllstepsError(
+            f"{where} draws from {draws[0].op}(), directly or through a rule, which has no meaning "
+            "there. Draw a parameter instead: once for each run, as in 'k = gamma(4, 2.5)', or "
+            "anew in an event's assignment."
+        )
+    return formula
 
 
 def _constructs(model: Any) -> Iterator[str]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recorder.simulators.agenda.crossings import update
+from recorder.simulators.agenda.draws import Dice
 from recorder.simulators.agenda.events import Events, carry_out, compile_events, next_due, watch
 from recorder.simulators.agenda.registers import (
     CASCADE,
@@ -136,7 +137,7 @@ def attend(
     `arrival` is when the candidate that was drawn would come, or NaN if none was.
     """
     code, events, windows, t_end = agenda.code, agenda.events, agenda.windows, agenda.t_end
-    r, queue = agenda.registers[lane], agenda.queues[lane]
+    r, queue, dice = agenda.registers[lane], agenda.queues[lane], Dice(agenda.seed, number)
     window_end = r[WINDOW_END] if windows.thinned else np.inf
     limit = min(arrival, window_end, t_end) if arrival == arrival else time
     # With a candidate, the simulator has seen no alarm, so the triggers are as they were.
@@ -147,14 +148,14 @@ def attend(
         e = update(code, agenda.switches, agenda.memo, r, turn, t_end)
         if e >= 0:
             return Verdict(CONTINUES, turn, UNDECIDED_TRIGGER, e)
-        kind, e = watch(code, events, r, queue)
+        kind, e = watch(code, events, r, queue, dice)
         if kind != NONE:
             return Verdict(CONTINUES, turn, kind, e)
         turn, due = r[TURN], next_due(events, r, queue)
     if due <= limit:
         r[NOW] = r[CLOCK] = due
         pick = uniforms(agenda.seed, number, step, TIE_DRAW)[0] if events.prioritized else 0.0
-        kind, e = carry_out(code, events, r, queue, pick, agenda.rounded)
+        kind, e = carry_out(code, events, r, queue, dice, pick, agenda.rounded)
         r[TRIAL] += 1
         r[WAITED] = r[WINDOW_END] = 0
         return Verdict(EVENT, due, kind, e)

@@ -1,9 +1,10 @@
 """SBML events: watch the triggers, queue what they set off, and carry it out."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from recorder.simulators.agenda.draws import Dice, Scripts, ScriptWriter, play
 from recorder.simulators.agenda.queue import ASSIGNED, DUE, NUMBER, WHICH, pop, push, swap
 from recorder.simulators.agenda.registers import (
     CASCADE,
@@ -41,9 +42,10 @@ EVENT_ROW = np.dtype(
     [
         (name, np.int64)
         for name in (
-            *("registers", "persistent", "values_from_trigger_time"),
-            *("first", "count"),  # its part of `targets`
-            *("delay", "priority", "values"),  # routines
+            *("registers", "persistent"),
+            # Its part of `targets`, and how many at the start of that take values when triggered.
+            *("first", "count", "early"),
+            *("delay", "priority", "early_values", "late_values"),  # scripts
         )
     ]
 )
@@ -55,6 +57,7 @@ EventFault = tuple[int, int]
 class Events(NamedTuple):
     table: Array
     targets: Ints  # registers
+    scripts: Scripts
     triggers: int  # a routine for them all
     prioritized: bool
     counts_end: int  # the register after the last count
@@ -63,7 +66,7 @@ class Events(NamedTuple):
 def compile_events(assembler: Assembler, switches: Switches) -> tuple[Events, list[Expr]]:
     """Also gives the conditions under which a reaction has turned a trigger."""
     events, rows, alarms = assembler.model.events, [], []
-    constants = assembler.model.constants
+    constants, writer = assembler.model.constants, ScriptWriter(assembler)
     targets: list[int] = []
     written = bind_used([event.trigger for event in events], constants)
     triggers = [switches.replace(trigger, e) for e, trigger in enumerate(written)]
@@ -71,20 +74,22 @@ def compile_events(assembler: Assembler, switches: Switches) -> tuple[Events, li
         registers = assembler.allocate([float(event.initial_value), 0.0, 0.0])
         if not assembler.reacting.isdisjoint(walk([trigger])):
             alarms.append(apply("ne", trigger, named(registers + LAST)))
+        names = sorted(event.assignments, key=event.is_late)
+        early = sum(not event.is_late(name) for name in names)
         given = [
             event.delay or ZERO,
             event.priority or number(-np.inf),
-            *event.assignments.values(),
+            *(event.assignments[name] for name in names),
         ]
         # What they have in common with a trigger must agree with it.
         delay, priority, *values = substitute(bind_used(given, constants), switches.timeless)
-        flags = event.persistent, event.values_from_trigger_time
-        routines = map(assembler.routine, ([delay], [priority], values))
-        rows.append((registers, *flags, len(targets), len(values), *routines))
-        targets += [assembler.place[symbol(name)] for name in event.assignments]
+        scripts = map(writer.script, ([delay], [priority], values[:early], values[early:]))
+        rows.append((registers, event.persistent, len(targets), len(values), early, *scripts))
+        targets += [assembler.place[symbol(name)] for name in names]
     compiled = Events(
         np.array(rows, EVENT_ROW),
         np.array(targets, np.int64),
+        writer.scripts,
         assembler.routine(triggers),
         any(event.priority is not None for event in events),
         VALUES + len(assembler.model.species),
@@ -98,14 +103,10 @@ def _is_pending(table: Array, r: Floats, queue: Floats, row: int) -> bool:
 
 
 @inlined
-def _note_values(code: Indices, event: Any, r: Floats, entry: Floats) -> None:
-    copy(r[run(code, event.values, r) :], entry[ASSIGNED:], event.count)
-
-
-@inlined
-def _enqueue(code: Indices, table: Array, e: int, r: Floats, queue: Floats) -> int:
-    event, size = table[e], int(r[QUEUED])
-    delay = r[run(code, event.delay, r)]
+def _enqueue(code: Indices, events: Events, e: int, r: Floats, queue: Floats, dice: Dice) -> int:
+    table, size = events.table, int(r[QUEUED])
+    event = table[e]
+    delay = r[play(code, events.scripts, event.delay, r, dice, r[SERIAL])]
     due = r[CLOCK] + delay
     r[CASCADE] += due == r[CLOCK]
     if not delay >= 0:
@@ -123,7 +124,9 @@ def _enqueue(code: Indices, table: Array, e: int, r: Floats, queue: Floats) -> i
                 swap(queue, row, size)
                 size = push(queue, size)
     queue[size, DUE], queue[size, NUMBER], queue[size, WHICH] = due, r[SERIAL], e
-    _note_values(code, event, r, queue[size])
+    first = play(code, events.scripts, event.early_values, r, dice, r[SERIAL])
+    for k in range(event.count):
+        queue[size, ASSIGNED + k] = r[first + k] if k < event.early else 0.0
     r[QUEUED] = push(queue, size)
     r[SERIAL] += 1
     r[PENDING] += 1
@@ -132,14 +135,14 @@ def _enqueue(code: Indices, table: Array, e: int, r: Floats, queue: Floats) -> i
 
 
 @inlined
-def watch(code: Indices, events: Events, r: Floats, queue: Floats) -> EventFault:
+def watch(code: Indices, events: Events, r: Floats, queue: Floats, dice: Dice) -> EventFault:
     """Queue the events whose triggers have become true, and cancel those that do not persist."""
     triggers = run(code, events.triggers, r)
     for e in range(len(events.table)):
         own = events.table[e].registers
         before, r[own + LAST] = r[own + LAST], r[triggers + e]
         if r[own + LAST] > before:
-            kind = _enqueue(code, events.table, e, r, queue)
+            kind = _enqueue(code, events, e, r, queue, dice)
             if kind != NONE:
                 return kind, e
         elif r[own + LAST] < before and not events.table[e].persistent:
@@ -156,7 +159,9 @@ def next_due(events: Events, r: Floats, queue: Floats) -> float:
 
 
 @inlined
-def _take_most_urgent(code: Indices, events: Events, r: Floats, queue: Floats, pick: float) -> int:
+def _take_most_urgent(
+    code: Indices, events: Events, r: Floats, queue: Floats, dice: Dice, pick: float
+) -> int:
     """Take the due entry of highest priority out of the heap, and return its row.
 
     Equal priorities draw lots; none at all go in turn.
@@ -169,7 +174,8 @@ def _take_most_urgent(code: Indices, events: Events, r: Floats, queue: Floats, p
         for row in range(last, size - 1, -1):
             if not _is_pending(events.table, r, queue, row):
                 continue
-            priority = r[run(code, events.table[int(queue[row, WHICH])].priority, r)]
+            script = events.table[int(queue[row, WHICH])].priority
+            priority = r[play(code, events.scripts, script, r, dice, queue[row, NUMBER])]
             if not ties or priority > best:
                 best, chosen, ties = priority, row, 1
             elif priority == best > -np.inf:
@@ -186,16 +192,22 @@ def _take_most_urgent(code: Indices, events: Events, r: Floats, queue: Floats, p
 
 @subkernel
 def carry_out(
-    code: Indices, events: Events, r: Floats, queue: Floats, pick: float, rounded: Floats
+    code: Indices,
+    events: Events,
+    r: Floats,
+    queue: Floats,
+    dice: Dice,
+    pick: float,
+    rounded: Floats,
 ) -> EventFault:
     """Make the assignments of one due event. `rounded[e]` is set if a count was not whole."""
-    entry = queue[_take_most_urgent(code, events, r, queue, pick)]
+    entry = queue[_take_most_urgent(code, events, r, queue, dice, pick)]
     e = int(entry[WHICH])
     event = events.table[e]
     r[PENDING] -= 1
     r[event.registers + WAITING] -= 1
-    if not event.values_from_trigger_time:
-        _note_values(code, event, r, entry)
+    late = play(code, events.scripts, event.late_values, r, dice, entry[NUMBER])
+    copy(r[late:], entry[ASSIGNED + event.early :], event.count - event.early)
     for k in range(event.count):
         target, value = events.targets[event.first + k], entry[ASSIGNED + k]
         if target < events.counts_end:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recorder.simulators.agenda.windows import TOLERATED
+from recorder.simulators.direct.bursts import channel_of
 from recorder.simulators.direct.lanes import (
     ALARMED,
     ARRIVAL,
@@ -93,9 +94,10 @@ def interpret(interpreter: Interpreter, lanes: Lanes, log: StepLog, seed: int, t
         if thinned and not pick * ceiling < a0:
             lane[LANE_WAITED], lane[LANE_WASTE] = dwell, lane[LANE_WASTE] + 1
             continue
-        j, partial = 0, rates[0]
+        j, below, partial = 0, 0.0, rates[0]
         while j < len(rates) - 1 and partial <= pick * ceiling:
-            j, partial = j + 1, partial + rates[j + 1]
+            j, below, partial = j + 1, partial, partial + rates[j + 1]
+        j = channel_of(programs.aliases, j, pick * ceiling - below, partial - below)
         for k in range(changes.start[j], changes.start[j + 1]):
             inputs[changes.species[k]] += changes.amount[k]
         log.reaction[ints[ROW]], log.dwell[ints[ROW]] = j, dwell

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from recorder.simulators.direct.bursts import Aliases
 from schemas.arrays import Floats, Ints
 from schemas.kernels.machine import Program, aligned
 
@@ -28,7 +29,10 @@ class Lanes(NamedTuple):
 
 
 class Programs(NamedTuple):
-    """What the loop evaluates. Both programs read the lanes' inputs, and then the time."""
+    """What the loop evaluates, with a burst as one reaction.
+
+    Both programs read the lanes' inputs, and then the time.
+    """
 
     # Each propensity or else its ceiling, then each law that a guard overrides, then the alarm.
     rates: Program
@@ -38,3 +42,4 @@ class Programs(NamedTuple):
     reactions: int
     inputs: int
     patience: float
+    aliases: Aliases

@@ -10,10 +10,12 @@ import numpy as np
 from recorder.simulators.agenda.agenda import Agenda
 from recorder.simulators.agenda.windows import Rate
 from recorder.simulators.base import Simulator
+from recorder.simulators.direct.bursts import merge_bursts
+from recorder.simulators.direct.effects import Effects
 from recorder.simulators.direct.interpreted import Interpreter
 from recorder.simulators.direct.lanes import INPUTS, Lanes, Programs
 from recorder.simulators.direct.lockstep import PADDING, Loop, lockstep
-from recorder.simulators.direct.step_loop import StepLoop, constants
+from recorder.simulators.direct.step_loop import StepLoop, constants, effects_of
 from recorder.simulators.faults import Fault
 from recorder.simulators.step_log import DONE, ROWS, StepLog
 from schemas.archive.format import MAX_SEGMENT_STEPS, Cursors
@@ -39,6 +41,7 @@ class Direct(Simulator):
 
     def __init__(self, network: Network, seed: int, t_end: float) -> None:
         super().__init__(network, seed, t_end)
+        self._merged, self._aliases = merge_bursts(network)
         self.programs = programs = self._compile()
         self._size = len(programs.rates.code) + len(programs.exact.code) + programs.reactions + 16
         self._generated = programs.reactions > 0 and self._size <= _LARGEST_GENERATED
@@ -48,7 +51,21 @@ class Direct(Simulator):
 
     @cached_property
     def rates(self) -> list[Rate]:
-        return [Rate(propensity, ONE) for propensity in self.network.propensities]
+        return [Rate(propensity, ONE) for propensity in self._merged.propensities]
+
+    @cached_property
+    def guarded(self) -> list[int]:
+        # One channel speaks for its burst.
+        firsts = set(self._aliases.start.tolist())
+        return [j for j in super().guarded if j in firsts]
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return effects_of(self.network, self._aliases)
+
+    @cached_property
+    def _constants(self) -> Floats:
+        return constants(self.programs, self._effects) if self._generated else np.zeros(0)
 
     def lanes_for(self, cursors: Cursors, log: StepLog) -> int:
         lanes = self.lanes if np.count_nonzero(cursors.step != DONE) >= _FEWEST_LANES else 1
@@ -61,7 +78,7 @@ class Direct(Simulator):
         loop = Loop(
             address=self._address(lanes),
             call=call_address() if self._makes_calls else 0,
-            constants=constants(programs),
+            constants=self._constants,
             fewest=min(lanes, _FEWEST_LANES),
             rows=min(
                 _rows_left(log, lanes), MAX_SEGMENT_STEPS, _INSTRUCTIONS_PER_CALL // self._size
@@ -79,11 +96,14 @@ class Direct(Simulator):
         if not self._generated:
             return 0
         if lanes not in self._loops:
-            self._loops.setdefault(lanes, StepLoop(self.network, self.programs, lanes).compile())
+            self._loops.setdefault(lanes, self.step_loop(lanes).compile())
         return self._loops[lanes].address
 
+    def step_loop(self, lanes: int) -> StepLoop:
+        return StepLoop(self.network, self._merged, self.programs, self._effects, lanes)
+
     def _compile(self) -> Programs:
-        propensities, plan = self.network.propensities, self.plan
+        propensities, plan = self._merged.propensities, self.plan
         if plan is None:
             outputs, inputs = [*propensities, *self.overridden_laws, ZERO], self.network.inputs
         else:
@@ -96,6 +116,7 @@ class Direct(Simulator):
             reactions=len(propensities),
             inputs=len(inputs) - 1,
             patience=plan.windows.patience if plan else np.inf,
+            aliases=self._aliases,
         )
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from llvmlite import ir
 
 from recorder.simulators.agenda.windows import TOLERATED
-from recorder.simulators.direct.effects import look_up
+from recorder.simulators.direct.bursts import Aliases
+from recorder.simulators.direct.effects import Effects
 from recorder.simulators.direct.lanes import (
     ACTIVE,
     ALARMED,
@@ -37,7 +38,7 @@ from recorder.simulators.direct.staging import STEPS, Staging
 from recorder.simulators.philox import CANDIDATE_DRAW, emit_exponential, emit_uniforms
 from schemas.archive.format import reaction_type
 from schemas.arrays import Floats
-from schemas.kernels.ir import FLOAT, INT, Native, Value, compile_function
+from schemas.kernels.ir import FLOAT, INT, Native, Value, compile_function, from_lanes
 from schemas.kernels.machine import Program
 from schemas.kernels.native import emit_program
 from schemas.model.network import MassAction, Network
@@ -51,9 +52,20 @@ _SIGNATURE = ir.FunctionType(INT, [INT] * len(_ARGUMENTS))
 _Carried = dict[tuple[str, int], Value]
 
 
-def constants(programs: Programs) -> Floats:
+def effects_of(network: Network, aliases: Aliases) -> Effects:
+    """On each species that reactions change."""
+    tables = network.dense_changes(_reacting(network)).astype(np.int64).tolist()
+    return Effects(tables, aliases, 8 * reaction_type(network.model).itemsize)
+
+
+def _reacting(network: Network) -> list[int]:
+    return sorted(set(network.changes.species.tolist()))
+
+
+def constants(programs: Programs, effects: Effects) -> Floats:
     """The numbers that the loop reads."""
-    return np.concatenate([[programs.patience], programs.rates.registers, programs.exact.registers])
+    registers = programs.rates.registers, programs.exact.registers
+    return np.concatenate([[programs.patience], *registers, effects.slots])
 
 
 def _never_negative(law: MassAction | None, counts: set[str]) -> bool:
@@ -68,22 +80,23 @@ def _never_negative(law: MassAction | None, counts: set[str]) -> bool:
 
 
 class StepLoop:
-    def __init__(self, network: Network, programs: Programs, lanes: int) -> None:
-        self.programs, self.lanes = programs, lanes
-        self.changes = [
-            {network.index[name]: count for name, count in reaction.change.items()}
-            for reaction in network.model.reactions
-        ]
-        self.reacting = sorted({s for change in self.changes for s in change})
+    """`merged` is the network with each burst as one reaction."""
+
+    def __init__(
+        self, network: Network, merged: Network, programs: Programs, effects: Effects, lanes: int
+    ) -> None:
+        self.programs, self.effects, self.lanes = programs, effects, lanes
+        self.reacting = _reacting(network)
         counts = set(network.model.species_names)
-        self.signed = [not _never_negative(law, counts) for law in network.mass_action]
+        self.signed = [not _never_negative(law, counts) for law in merged.mass_action]
         self.thinned, self.alarmed = len(programs.timed) > 0, bool(network.model.events)
         self.code_type = ir.IntType(8 * reaction_type(network.model).itemsize)
 
     def compile(self) -> Native:
-        rates, exact, timed, _, inputs, _ = self.programs
+        rates, exact, timed, _, inputs, *_ = self.programs
         shapes = [(p.code.tobytes(), len(p.registers), p.outputs.tobytes()) for p in (rates, exact)]
-        structure = (shapes, timed.tobytes(), inputs, self.changes, self.signed, self.alarmed)
+        changes = self.reacting, self.effects.structure
+        structure = (shapes, timed.tobytes(), inputs, changes, self.signed, self.alarmed)
         return compile_function(self.module, "steps", __name__, (structure, self.lanes))
 
     def module(self) -> Any:
@@ -207,9 +220,7 @@ class StepLoop:
         self, tick: Any, carried: _Carried, dwell: Value, target: Value, sums: list[Value]
     ) -> _Carried:
         """Log the reaction that `target` falls on. If it falls on none, the row is used again."""
-        passed = [partial.compare("<=", target) for partial in sums[1:-1]]
-        tables = [[change.get(s, 0) for change in self.changes] for s in self.reacting]
-        chosen, changes = look_up(passed, tables, target)
+        chosen, changes = self.effects.look_up(target, sums, self._slot)
         self._log(tick, carried, chosen, dwell)
         moved = {("floats", TIME): carried["floats", TIME] + dwell}
         for s, change in zip(self.reacting, changes, strict=True):
@@ -289,6 +300,11 @@ class StepLoop:
     def _constant(self, index: int) -> Value:
         constant = self.builder.load(self._address("constants", FLOAT, INT(index)))
         return Value(self.builder, constant).tile(self.lanes)
+
+    def _slot(self, index: Value) -> Value:
+        index += 1 + len(self.programs.rates.registers) + len(self.programs.exact.registers)
+        places = (self._address("constants", FLOAT, index.lane(i)) for i in range(self.lanes))
+        return from_lanes(self.builder, [self.builder.load(place) for place in places])
 
     def _address(self, array: str, kind: Any, index: Any) -> Any:
         return self.builder.gep(self.builder.inttoptr(self.args[array], kind.as_pointer()), [index])

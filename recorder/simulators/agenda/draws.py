@@ -1,0 +1,72 @@
+"""The draws in events' formulas, which are made just before the routine that reads them.
+
+A draw is counted by the serial number of its event's entry in the queue. So it is new each time
+that the event is triggered, and the same however often it is looked at in between.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from recorder.simulators.agenda.registers import Assembler, named, run
+from recorder.simulators.philox import EVENT_DRAWS, uniforms
+from schemas.arrays import Array, Floats, Indices
+from schemas.expressions.trees import Expr, substitute
+from schemas.kernels.linking import subkernel
+from schemas.kernels.native import run_function
+from schemas.model.draws import draws_in, family_of, parameters_of
+
+# A row is a routine, and then, unless `family` is negative, a draw with its results as parameters.
+STAGE = np.dtype([(name, np.int64) for name in ("routine", "family", "extra", "into")])
+
+
+class Scripts(NamedTuple):
+    """A script is the rows from its first up to the next that draws nothing."""
+
+    stages: Array
+    sample: int  # the address of that function, if anything is drawn
+
+
+class ScriptWriter:
+    def __init__(self, assembler: Assembler) -> None:
+        self._assembler = assembler
+        self._stages: list[tuple[int, int, int, int]] = []
+
+    def script(self, results: Sequence[Expr]) -> int:
+        """As `Assembler.routine`, for formulas that may hold draws."""
+        assembler, first, drawn = self._assembler, len(self._stages), dict[Expr, Expr]()
+        for draw in draws_in(*results):
+            routine = assembler.routine(substitute(parameters_of(draw), drawn))
+            into, extra = assembler.allocate([0.0], saved=False), int(draw.args[-1].value)
+            self._stages.append((routine, family_of(draw), EVENT_DRAWS + extra, into))
+            drawn[draw] = named(into)
+        self._stages.append((assembler.routine(substitute(results, drawn)), -1, 0, 0))
+        return first
+
+    @property
+    def scripts(self) -> Scripts:
+        stages = np.array(self._stages, STAGE)
+        if not (stages["family"] >= 0).any():
+            return Scripts(stages, 0)
+        from schemas.kernels.distributions import sample_address
+
+        return Scripts(stages, sample_address())
+
+
+class Dice(NamedTuple):
+    seed: int
+    run: int
+
+
+@subkernel
+def play(code: Indices, scripts: Scripts, k: int, r: Floats, dice: Dice, serial: float) -> int:
+    """Run script `k`. Returns the register of its first result."""
+    while True:
+        stage = scripts.stages[k]
+        first = run(code, stage.routine, r)
+        if stage.family < 0:
+            return first
+        u = uniforms(dice.seed, dice.run, int(serial), stage.extra)[0]
+        operands = r[first], r[first + 1], r[first + 2], r[first + 3], u
+        r[stage.into], k = run_function(scripts.sample, stage.family, operands), k + 1

@@ -1,0 +1,65 @@
+"""The values that runs begin with, where the model draws them."""
+
+import numpy as np
+
+from recorder.simulators.faults import RunError
+from recorder.simulators.philox import START_DRAWS, uniforms
+from schemas.arrays import Floats, Ints
+from schemas.expressions.comparisons import with_ties, without_ties
+from schemas.expressions.infix import unparse
+from schemas.expressions.trees import Expr, bind_used, substitute, symbol
+from schemas.kernels.compiler import compile_program
+from schemas.kernels.jit import kernel
+from schemas.kernels.machine import evaluate
+from schemas.model.draws import draws_in, family_of, parameters_of
+from schemas.model.network import Network
+from schemas.model.resolved import MAX_COUNT
+
+
+def initial_values(network: Network, seed: int, runs: Ints) -> Floats:
+    """A row for each run, which depends on nothing else but the model and the seed."""
+    model, values = network.model, np.tile(network.initial, (len(runs), 1))
+    if not (model.drawn and len(runs)):
+        return values
+    from schemas.kernels.distributions import each
+
+    fixed = {name: value for name, value in model.initial_values.items() if name not in model.drawn}
+    known: dict[Expr, Floats] = {}
+
+    def worked_out(formulas: list[Expr]) -> Floats:
+        inputs = {node: symbol(f"#{k}") for k, node in enumerate(known)}
+        program = compile_program(substitute(formulas, inputs), list(inputs.values()))
+        return evaluate(program, np.reshape(list(known.values()), (len(known), len(runs))))
+
+    for name in model.drawn:
+        (formula,) = bind_used(with_ties([model.formulas[name]], fixed), fixed)
+        for draw in draws_in(formula):
+            u = np.empty(len(runs))
+            _fill_uniforms(seed, np.array(runs), START_DRAWS + int(draw.args[-1].value), u)
+            operands = np.vstack([worked_out(parameters_of(draw)), u])
+            known[draw] = each(family_of(draw), operands, in_order=False)
+        drawn = worked_out([formula])[0]
+        is_count = name in model.species_names
+        taken = np.floor(drawn + 0.5) if is_count else drawn
+        valid = (taken >= 0) & (taken <= MAX_COUNT) if is_count else taken == taken
+        if len(wrong := np.flatnonzero(~valid)):
+            raise _refusal(name, model.formulas[name], drawn[wrong[0]], int(runs[wrong[0]]))
+        values[:, network.index[name]] = known[symbol(name)] = taken
+    return values
+
+
+@kernel
+def _fill_uniforms(seed: int, runs: Ints, extra: int, u: Floats) -> None:
+    for i in range(len(runs)):
+        u[i] = uniforms(seed, runs[i], 0, extra)[0]
+
+
+def _refusal(name: str, formula: Expr, value: float, run: int) -> RunError:
+    drawn = f"Run {run} draws {value:.6g} for {name} = {unparse(without_ties([formula])[0], 100)}"
+    if value != value:
+        return RunError(f"{drawn}. Check the distribution's parameters and limits.", run)
+    return RunError(
+        f"{drawn}, and a count must be from 0 to {MAX_COUNT:.1e}. Truncate the distribution, as in "
+        "normal(10, 5, 0, inf), or use one for counts, such as poisson(10).",
+        run,
+    )
