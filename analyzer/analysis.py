@@ -13,10 +13,12 @@ from analyzer.pilot.burn_in import Pilot
 from analyzer.pilot.schedule import last_change
 from analyzer.replay.collector import Collector, Context
 from analyzer.replay.runs import Runs
+from analyzer.replay.stops import Stops
 from analyzer.replay.tasks import blaming, replay
 from analyzer.request import Request
-from schemas.errors import AllstepsError
+from schemas.errors import AllstepsError, log
 from schemas.model.resolved import ResolvedModel
+from schemas.model.stopping import stop_condition
 from schemas.parallel import Pool, Progress, listening, no_progress
 from schemas.results import Row, complete, mark_best
 
@@ -25,8 +27,8 @@ from schemas.results import Row, complete, mark_best
 class Result:
     rows: list[Row]
     # By each `archive` label, or by path if there is one: the burn-ins, the parameter values, the
-    # values in which that archive differs from the others, those that it was reweighted to, and
-    # the observables' display names.
+    # values in which that archive differs from the others, those that it was reweighted to, the
+    # observables' display names, and how many runs stopped on a condition.
     archives: dict[str, dict[str, Any]] = field(default_factory=dict)
     # What it came from, unless it was read from a table.
     request: Request = field(default=Request((), {}))
@@ -42,6 +44,7 @@ def analyze_runs(
 ) -> Result:
     """Each group of runs by itself. `burn_in` stands in for one that the pilot would choose."""
     rows, archives, options = list[Row](), {}, request.options
+    groups = [runs.counting(options.get("of", ())) for runs in groups]
     starts = [runs.network.model.initial_values for runs in groups]
     for runs, start in zip(groups, starts, strict=True):
         model, pilot = runs.network.model, Pilot(runs, options.get("burn_in", burn_in))
@@ -50,15 +53,24 @@ def analyze_runs(
             context = request.context(model, len(runs), runs.t_end)
             with listening(progress("pilot")):
                 collectors = [_prepared(one, context, pilot) for one in request.collectors]
-            sums = replay(runs, collectors, pool, options.get("block_size"), progress("analyzing"))
+            stops = [Stops(runs.network)] if stop_condition(model) else []
+            block_size, on_progress = options.get("block_size"), progress("analyzing")
+            sums = replay(runs, [*collectors, *stops], pool, block_size, on_progress)
+            stopped = sums.pop() if stops else None
             own = [row for pair in zip(collectors, sums, strict=True) for row in _finished(*pair)]
         label = "+".join(str(catalog.path) for catalog in runs.catalogs)
+        if stops:
+            log.info(
+                f"{stopped:,} of the {len(runs):,} runs of {label} stopped when "
+                f"{stop_condition(model)}. From then on, each counts as it was at its stop."
+            )
         rows += [row | {"archive": label} for row in own] if len(groups) > 1 else own
         differs = {
             n: v for n, v in start.items() if any(v != s.get(n, v) and v == v for s in starts)
         }
         archives[label] = {
             "burn_in": pilot.burn_in,
+            "stopped": stopped,
             "burn_ins": {
                 c.name: c.start_time if isinstance(c, BuiltIn) else context.burn_in
                 for c in collectors

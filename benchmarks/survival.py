@@ -26,12 +26,13 @@ from unittest.mock import patch
 import allsteps
 from allsteps.cli import app, main
 from schemas.archive.catalog import Catalog
-from schemas.archive.manifest import SHARDS, Manifest, parts_folder
+from schemas.archive.manifest import NEXT_MANIFEST, SHARDS, Manifest, parts_folder
 from schemas.errors import AllstepsError, DamageError, log
 
 SHARD_ROWS = 1 << 17
 SIGNALS = [signal.SIGKILL] * 4 + [signal.SIGTERM, signal.SIGINT]
 MANY = "record dimerization --t-end 160 --seed 1 --runs"
+DOSED = f"record {Path(__file__).parents[1]}/tests/archive/dosed.ant --seed 1 --runs 100 --t-end"
 LONG = "record dimerization --t-end 80000 --seed 1 --layout compact --runs 1"
 
 
@@ -50,6 +51,8 @@ def jobs(source: Path) -> list[Job]:
             ("recording", f"{MANY} 400", None),
             ("recording one long run", LONG, None),
             ("extending", f"{MANY} 400", f"{MANY} 100"),
+            ("continuing", f"{MANY} 400", f"{MANY} 300".replace("160", "40")),
+            ("continuing with events", f"{DOSED} 200", f"{DOSED} 50"),
             ("pack --overwrite", f"pack {source} --layout full --overwrite", f"{MANY} 100"),
         )
     ]
@@ -103,18 +106,20 @@ def interrupt(job: Job, output: Path, seconds: float, chance: random.Random) -> 
         print(f"{signal_number.name} gave the exit status {process.exitcode}.", file=sys.stderr)
     manifest = Manifest.read(folder)
     packing = output.suffix and manifest and manifest.shards and manifest.settled == manifest.runs
+    packing = packing and not (folder / NEXT_MANIFEST).exists()
     return "packing after recording" if packing else job.activity
 
 
-def check_interrupted(output: Path, expected: list[bytes], least: int) -> None:
-    """What a reader sees must be the first runs, and no fewer than there were before."""
+def check_interrupted(output: Path, expected: list[bytes], before: list[bytes]) -> None:
+    """A reader must see the archive as it was, or the first new runs and no fewer than before."""
     try:
         found = run_digests(output)
     except DamageError:
         raise
     except AllstepsError:
         found = []
-    assert len(found) >= least and found == expected[: len(found)], "runs were lost or changed"
+    further = len(found) >= len(before) and found == expected[: len(found)]
+    assert further or found == before, "runs were lost or changed"
 
 
 def kill_trials(count: int, scratch: Path, chance: random.Random) -> Counter[tuple[str, ...]]:
@@ -125,15 +130,16 @@ def kill_trials(count: int, scratch: Path, chance: random.Random) -> Counter[tup
         job, start, expected, seconds = plans[tally.total() % len(plans)]
         shutil.rmtree(work, ignore_errors=True)
         output = shutil.copytree(start, work) / job.output
-        least = len(run_digests(output)) if job.before else 0
+        before = run_digests(output) if job.before else []
         if not (activity := interrupt(job, output, seconds, chance)):
             continue
         try:
-            check_interrupted(output, expected, least)
+            check_interrupted(output, expected, before)
             run(job.command, output)
             assert run_digests(output) == expected, "the steps differ"
             allsteps.verify(output)
-            assert list(work.iterdir()) == [output] and not list(work.rglob("*.draft")), "litter"
+            litter = [*work.rglob("*.draft"), *work.rglob(NEXT_MANIFEST)]
+            assert list(work.iterdir()) == [output] and not litter, "litter"
             outcome = "same steps"
         except (AllstepsError, AssertionError) as error:
             outcome = f"FAILED: {error}"

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from recorder.reopening import EarlierRuns
 from recorder.worker import Outcome, Worker
 from schemas.archive.catalog import Catalog
 from schemas.archive.format import END, Cursors
@@ -21,8 +22,10 @@ class Backlog:
 
     def __init__(self, worker: Worker, base: Catalog | None) -> None:
         self._worker, self._t_end = worker, worker.settings.t_end
-        self.requested = self.settled = base.settled if base else 0
-        self.steps = base.steps if base else 0
+        same_end = base and base.settings.t_end == self._t_end
+        self.requested = self.settled = base.settled if base and same_end else 0
+        self.steps = 0  # of the runs that have started
+        self._earlier = base and EarlierRuns(base, worker.simulator)
         self._waiting = worker.simulator.start(np.arange(0))
         self._out: dict[int, Cursors] = {}  # by first run
         self._suspects: set[int] = set()
@@ -33,8 +36,9 @@ class Backlog:
             self._resume(base)
 
     def _resume(self, base: Catalog) -> None:
-        table = base.table
-        last = np.flatnonzero(np.append(table.run[1:] != table.run[:-1], True))
+        table, last = base.table, base.last_segments
+        last = last[base.end_times[last] == self._t_end]
+        self.steps = int((table.step + table.stop - table.start)[last].sum())
         self._started = table.run[last][table.run[last] >= self.settled]
         last = last[table.ending[last] != END]
         reached = set(
@@ -52,6 +56,11 @@ class Backlog:
     @property
     def done(self) -> bool:
         return self.settled >= self.requested
+
+    @property
+    def steps_stored(self) -> int:
+        """With those that are kept from an earlier end time."""
+        return self.steps + (self._earlier.steps_kept(self._next) if self._earlier else 0)
 
     @property
     def probing(self) -> bool:
@@ -115,7 +124,9 @@ class Backlog:
     def _start_batch(self, size: int) -> None:
         stop = min(self._next + size, self.requested)
         fresh = np.setdiff1d(np.arange(self._next, stop), self._started, assume_unique=True)
-        self._waiting = Cursors.join([self._waiting, self._worker.simulator.start(fresh)])
+        cursors = (self._earlier or self._worker.simulator).start(fresh)
+        self.steps += int(cursors.step.sum())
+        self._waiting = Cursors.join([self._waiting, cursors])
         self._next = stop
         self._batch_ends.append(stop)
 

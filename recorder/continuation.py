@@ -8,6 +8,7 @@ from schemas.archive.format import Settings
 from schemas.errors import AllstepsError, listing, log
 from schemas.model.comparison import model_differences
 from schemas.model.resolved import ResolvedModel
+from schemas.model.stopping import stop_condition
 
 
 def check_unmixed(found: Sequence[Catalog]) -> None:
@@ -23,8 +24,14 @@ def check_unmixed(found: Sequence[Catalog]) -> None:
 def check_continues(found: Sequence[Catalog], model: ResolvedModel, settings: Settings) -> None:
     for catalog in found:
         in_model = list(model_differences(catalog.model, model))
-        unlike = list(catalog.settings.differences(settings, ["t_end", "seed", "method", "layout"]))
-        if in_model and not _same_input(catalog, model, settings):
+        fixed = ["t_end"] * (settings.t_end < catalog.settings.t_end) + ["seed", "method", "layout"]
+        unlike = list(catalog.settings.differences(settings, fixed))
+        before, now = stop_condition(catalog.model), stop_condition(model)
+        if in_model and before != now:
+            unlike.insert(
+                0, f"the condition that stops a run ({before or 'none'}, not {now or 'none'})"
+            )
+        elif in_model and not _same_input(catalog, model, settings):
             unlike = in_model + unlike
         if unlike:
             raise AllstepsError(

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from recorder.backlog import Backlog
 from recorder.continuation import check_continues, check_unmixed
+from recorder.reopening import check_reproducible
 from recorder.simulators import choose_simulator
 from recorder.simulators.faults import RunError
 from recorder.simulators.philox import MAX_RUNS
@@ -25,6 +26,7 @@ from schemas.archive.format import LAYOUTS, MAX_SEED, Cursors, Settings, row_byt
 from schemas.errors import AllstepsError, log, size_text, unknown
 from schemas.model.network import Network
 from schemas.model.resolved import Note, ResolvedModel
+from schemas.model.stopping import with_stop
 from schemas.parallel import Pool, Progress, first_done
 
 DEFAULT_RUNS, DEFAULT_MAX_STEPS = 1000, 100_000_000
@@ -49,6 +51,7 @@ class Experiment:
     overwrite: bool = False
     given: dict[str, object] = field(default_factory=dict)
     temporary: bool = False  # whether a failure leaves nothing behind
+    stop_when: str | None = None
 
     def __post_init__(self) -> None:
         check_t_end(self.t_end)
@@ -60,7 +63,8 @@ class Experiment:
     @cached_property
     def network(self) -> Network:
         """The model as it is simulated, whether or not its steps are kept."""
-        return Network(with_pulses_as_events(self.model))
+        model = with_pulses_as_events(self.model)
+        return Network(model if self.stop_when is None else with_stop(model, self.stop_when))
 
 
 def check_t_end(t_end: float) -> None:
@@ -112,9 +116,10 @@ def recording(
     with store.locked(experiment.overwrite):
         if experiment.overwrite:
             store.discard()
-        found = store.existing()
+        found = store.existing(experiment.t_end)
         # An archive whose pulses were thinned, as the first release did, goes on as it began.
-        if not any(catalog.model.timed_reactions for catalog in found):
+        thinned = any(catalog.model.timed_reactions for catalog in found)
+        if not thinned or experiment.stop_when is not None:
             experiment = replace(experiment, model=network.model)
         settings = _settle_settings(experiment, method, found)
         session = Recording(experiment, network, settings, store, found, pool, progress)
@@ -138,6 +143,10 @@ def _settle_settings(experiment: Experiment, method: str, found: list[Catalog]) 
     return settings
 
 
+def _how_far(catalog: Catalog) -> tuple[float, int]:
+    return catalog.settings.t_end, catalog.steps
+
+
 class NoSpaceError(AllstepsError):
     """The recording is projected not to fit."""
 
@@ -158,17 +167,25 @@ class Recording:
         pool: Pool,
         progress: Progress,
     ) -> None:
-        self._base = base = max(found, key=lambda catalog: catalog.steps, default=None)
+        self._base = base = max(found, key=_how_far, default=None)
+        # So many runs are to be taken to a later end time, before readers see any of that.
+        self._continued = max(
+            (c.settled for c in found if c.settings.t_end < settings.t_end), default=0
+        )
         if base:
             # Names, notes and last digits may differ; every shard must hold the very same model.
-            network, settings = base.network, base.settings
+            network, settings = base.network, replace(base.settings, t_end=settings.t_end)
+            if base.settings.t_end < settings.t_end:
+                check_reproducible(base)
+                log.info(f"Continuing the runs of {store.path} to time {settings.t_end:g}.")
         say_warnings(experiment.model.notes + network.model.notes)
         self._temporary = experiment.temporary
         self._store, self._pool, self._progress = store, pool, progress
         self._final_writer = ShardWriter(network, settings)
         # What is packed afterwards is written compact first, so nothing is compressed twice.
-        layout = "compact" if store.single else settings.layout
-        self._worker = Worker(network, settings, layout, experiment.max_steps)
+        settings = replace(settings, layout="compact") if store.single else settings
+        continues = bool(base and any(s.settings.t_end < settings.t_end for s in base.shards))
+        self._worker = Worker(network, settings, experiment.max_steps, continues)
         self._backlog = Backlog(self._worker, base)
         self._said: set[str] = set()
         self._step_bytes, self._projections, self._announced = 0.0, 0, False
@@ -185,13 +202,16 @@ class Recording:
     def extend(self, runs: int) -> None:
         """Record until the archive holds `runs` runs."""
         store, backlog = self._store, self._backlog
-        if runs <= backlog.settled and self._base and self._base.path != store.folder:
+        runs = max(runs, self._continued)
+        if runs <= backlog.settled and not self._begun and self._may_stay():
             return
         fresh = not self._begun and not self._base
         if not self._begun:
             store.begin(self._final_writer.settings.layout, self._base)
+            store.hold_back(self._continued)
             self._begun = True
         store.manifest.runs = backlog.requested = max(runs, backlog.settled)
+        store.manifest.settled = backlog.settled
         store.save()
         try:
             self._run_tasks()
@@ -207,19 +227,31 @@ class Recording:
         store.manifest.settle(backlog.settled)
         store.save()
 
+    def _may_stay(self) -> bool:
+        """Whether to leave it alone: it is packed, or a change would undo work for a later time."""
+        base, store = self._base, self._store
+        assert base
+        idle = base.settled == base.requested and not self._continued
+        return base.path != store.folder or (idle and store.is_being_continued)
+
     def _left_behind(self) -> str:
         store = self._store
         if self._temporary or not (size := store.folder_size):
             return ""
+        if store.is_being_continued:
+            return f" Until all its runs get there, {store.path} ends at the earlier time."
         remedy = "; delete that folder unless you mean to go on" if store.single else ""
         return f" The steps so far take {size_text(size)} in {store.folder}{remedy}."
 
     def finish(self) -> None:
-        if self._store.single and self._begun:
-            on_progress = self._progress("packing")
-            self._store.pack(self._final_writer, self._pool.local_workers, on_progress)
-        elif self._store.single:
-            self._store.empty_folder()
+        store = self._store
+        if not self._begun:
+            if store.single and not store.is_being_continued:
+                store.empty_folder()
+        elif store.single:
+            store.pack(self._final_writer, self._pool.local_workers, self._progress("packing"))
+        elif self._worker.writer.continues:
+            store.drop_replaced()
 
     def _run_tasks(self) -> None:
         backlog, pool, on_progress = self._backlog, self._pool, self._progress("recording")
@@ -275,7 +307,7 @@ class Recording:
         self._projections += 1
         if self._projections == 1:
             self._step_bytes = self._final_writer.bytes_per_step(self.catalog())
-        size, to_come = steps * self._step_bytes, steps - backlog.steps
+        size, to_come = steps * self._step_bytes, steps - backlog.steps_stored
         needed = size + to_come * compact if self._store.single else to_come * self._step_bytes
         if needed > free:
             smaller = f"`layout='compact'` (about {size_text(steps * compact)}), "

@@ -2,7 +2,6 @@
 
 import threading
 import time
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,16 +33,19 @@ class Outcome(NamedTuple):
 class Worker:
     """Shared by threads. It pickles as its arguments, and rebuilds the rest where it lands."""
 
-    def __init__(self, network: Network, settings: Settings, layout: str, max_steps: int) -> None:
-        self.network, self.settings, self.layout = network, settings, layout
-        self.max_steps = max_steps
-        self.rows = max(1 << 13, min(_MOST_ROWS, _MOST_BYTES // row_bytes(network.model, layout)))
-        self.writer = ShardWriter(network, replace(settings, layout=layout))
+    def __init__(
+        self, network: Network, settings: Settings, max_steps: int, continues: bool
+    ) -> None:
+        self.network, self.settings, self.max_steps = network, settings, max_steps
+        size = row_bytes(network.model, settings.layout)
+        self.rows = max(1 << 13, min(_MOST_ROWS, _MOST_BYTES // size))
+        self.writer = ShardWriter(network, settings, continues)
         self.stop = threading.Event()
         self._logs: list[StepLog] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Worker, (Network(self.network.model), self.settings, self.layout, self.max_steps)
+        network = Network(self.network.model)
+        return Worker, (network, self.settings, self.max_steps, self.writer.continues)
 
     @cached_property
     def simulator(self) -> Simulator:

@@ -15,10 +15,12 @@ from allsteps.api.workers import open_pool, progress_bar
 from allsteps.output.frames import as_frame
 from analyzer.replay.runs import Runs, group_archives
 from schemas.archive.catalog import Catalog, recording_of
+from schemas.archive.counting import counting
 from schemas.archive.format import FULL_COLUMNS
 from schemas.archive.shard import ReplacedError
 from schemas.arrays import Array
 from schemas.errors import AllstepsError, counted, log
+from schemas.model.stopping import stop_condition
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -156,7 +158,8 @@ class Archive:
             >>> allsteps.open_archive("d.h5").sample(times=[0, 10, 40])["S1"].shape
             (200, 3)
         """
-        grid = make_grid(self._catalog.network, self.t_end, points, times, of)
+        texts = arguments.names(of, "`of`")
+        grid = make_grid(self._catalog.network, self.t_end, points, times, texts)
         if _run is None:
             # Refuses runs that are no fair sample, and says if they are not all there.
             group_archives([self._catalog])
@@ -164,7 +167,9 @@ class Archive:
 
         def read(catalog: Catalog) -> Any:
             with open_pool(workers, scheduler) as pool, progress_bar(progress) as bar:
-                batches = sample_archive(catalog, grid, runs, pool, bar("sampling"))
+                batches = sample_archive(
+                    counting(catalog, texts), grid, runs, pool, bar("sampling")
+                )
                 return _convert(GridRuns(grid, runs, catalog.settings, batches))
 
         return cast("xr.Dataset", self._read(runs, read))
@@ -190,7 +195,7 @@ class Archive:
             # Packing or extending moves a run, and leaves it the same.
             now = Catalog.open(self._place)
             same = recording_of(now.shards[0]) == recording_of(self._catalog.shards[0])
-            if not same or runs.stop > now.settled:
+            if not same or now.settings.t_end != self.t_end or runs.stop > now.settled:
                 raise
             return read(now.runs(runs.start, runs.stop))
 
@@ -216,6 +221,7 @@ class Archive:
             "cautions": catalog.settings.cautions,
             "steps": self.steps,
             "t_end": self.t_end,
+            "stop_when": stop_condition(catalog.model),
             "seed": self.seed,
             "set": catalog.settings.given.get("set", {}),
             "method": catalog.settings.method,

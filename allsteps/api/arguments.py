@@ -66,6 +66,8 @@ def _converted(given: Any, parameter: inspect.Parameter) -> Any:
             raise unknown(f"value of `{name}`", str(given), words)
     if kinds == {bool} and given not in (True, False):
         raise AllstepsError(f"`{name}` needs True or False, not {given!r}.")
+    if kinds == {str} and not isinstance(given, str):
+        raise AllstepsError(f"`{name}` needs text, not {given!r}.")
     if kinds in ({int}, {float}) and isinstance(given, str):
         raise AllstepsError(f"`{name}` needs a number, not the text {given!r}.")
     if kinds - {str} in ({int}, {float}):

@@ -18,6 +18,7 @@ from schemas.archive.catalog import Catalog
 from schemas.archive.format import Settings
 from schemas.archive.grid import DIMENSIONS, Batch, Grid, grid_times
 from schemas.errors import AllstepsError, size_text
+from schemas.model.counters import with_counters
 from schemas.model.network import Network
 from schemas.parallel import Pool
 
@@ -39,9 +40,12 @@ class GridRuns(NamedTuple):
 def make_grid(
     network: Network, t_end: float, points: int | None, times: Numbers, of: Names
 ) -> Grid:
+    """Its network is this one, with a species for any `firings` that it reads."""
     asked = None if times is None else arguments.numbers(times, "`times`")
     chosen = grid_times(t_end, asked, points)
-    return Grid(network, parse_observables(network.model, arguments.names(of, "`of`")), chosen)
+    model = with_counters(network.model, texts := arguments.names(of, "`of`"))
+    network = network if model is network.model else Network(model)
+    return Grid(network, parse_observables(model, texts), chosen)
 
 
 def sample_archive(

@@ -106,6 +106,7 @@ def _sample(
         if name not in _METHODS:
             raise unknown("method for single runs", name, _METHODS)
     (runs,) = group_archives([Catalog.open(path)])
+    runs = runs.counting(texts)
     model = runs.network.model
     asked = parse_observables(model, texts)
     if len(asked) > MOST_PANELS:

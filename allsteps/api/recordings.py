@@ -35,6 +35,7 @@ def record(
     output: PathLike | None = None,
     *,
     t_end: float | str,
+    stop_when: str | None = None,
     runs: int | str | None = None,
     seed: int | str | None = None,
     set: Values = None,
@@ -57,7 +58,8 @@ def record(
         model: As for `load_model`.
         output: A name that ends in .h5 gives one file; any other a folder, which is faster.
             Default: a temporary compact folder, which goes when the archive's object does.
-        t_end: When each run ends.
+        t_end: When each run ends. A higher one than the archive has continues its runs.
+        stop_when: A condition, such as 'X >= 50'. Once it holds, a run stays as it is.
         runs: How many the archive should hold. Default: 1,000; with `until`, a cap of a million.
         seed: Default: a random one, which is stored.
         set: Other values for parameters or initial counts, as a dict or as text like "k=5".
@@ -100,6 +102,7 @@ def record(
         overwrite,
         loaded._given,
         temporary=output is None,
+        stop_when=stop_when,
     )
     goal, result, converged = None, None, None
     if until is not None:

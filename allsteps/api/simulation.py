@@ -29,6 +29,7 @@ def simulate(
     model: ModelLike,
     *,
     t_end: float | str,
+    stop_when: str | None = None,
     runs: int | str = DEFAULT_RUNS,
     points: int | None = None,
     times: Numbers = None,
@@ -51,6 +52,7 @@ def simulate(
     Args:
         model: As for `load_model`.
         t_end: When each run ends.
+        stop_when: A condition, such as 'X >= 50'. Once it holds, a run stays as it is.
         runs: How many. Default: 1,000.
         points: So many evenly spaced times, from 0 to `t_end`. Default: 51.
         times: These times instead. They are sorted.
@@ -77,7 +79,9 @@ def simulate(
     check_runs(runs := int(runs))
     resolved = load_model(model, set=set, units=units, system_size=system_size)._resolved
     seed = None if seed is None else int(seed)
-    asked = Experiment(resolved, float(t_end), seed, method=method, max_steps=int(max_steps))
+    asked = Experiment(
+        resolved, float(t_end), seed, method=method, max_steps=int(max_steps), stop_when=stop_when
+    )
     network = asked.network
     grid = make_grid(network, asked.t_end, points, times, of)
     say_warnings(resolved.notes)

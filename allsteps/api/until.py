@@ -12,6 +12,7 @@ from analyzer.replay.runs import Runs
 from analyzer.request import make_request
 from recorder.recording import Experiment, Recording
 from schemas.errors import AllstepsError, listing, log
+from schemas.model.counters import with_counters
 from schemas.parallel import Pool, Progress
 from schemas.results import Row, cautions_of, rivals
 
@@ -33,7 +34,7 @@ class Goal:
         context = self.request.context(experiment.model, 0, experiment.t_end)
         if not context.of and all(isinstance(c, BuiltIn) for c in self.request.collectors):
             raise AllstepsError("`until` needs to know what must be precise. Add `of`.")
-        parse_observables(experiment.model, context.of)
+        parse_observables(with_counters(experiment.network.model, context.of), context.of)
         if rule == "eta":
             log.warning(
                 "eta is no error bar: it can be small by chance, and where APS gains nothing it is "

@@ -21,6 +21,10 @@ ModelSource = Annotated[
     str, Argument(help="An SBML, .omex, Antimony or BioNetGen .net file, or a bundled example.")
 ]
 EndTime = Annotated[float, Option(metavar="T", help="The time that each run ends at.")]
+StopWhen = Annotated[
+    str | None,
+    Option(metavar="CONDITION", help="Once this holds, such as 'X >= 50', a run stays as it is."),
+]
 MaxSteps = Annotated[
     float,
     Option(metavar="N", help="Stop if a run takes more steps. Default: 1e8.", show_default=False),

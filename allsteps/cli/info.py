@@ -61,9 +61,10 @@ def _is_archive(target: str) -> bool:
 
 def _archive_text(facts: dict[str, Any]) -> str:
     unfinished = "" if facts["complete"] else f" of {facts['requested_runs']:,} (unfinished)"
+    until = f" or until {facts['stop_when']}" if facts["stop_when"] else ""
     files = counted(facts["shards"], "file")
     lines = {
-        "Runs": f"{facts['runs']:,}{unfinished}, to time {facts['t_end']:g}",
+        "Runs": f"{facts['runs']:,}{unfinished}, to time {facts['t_end']:g}{until}",
         "Steps": f"{facts['steps']:,}",
         "Seed": facts["seed"],
         "Method": facts["method"],

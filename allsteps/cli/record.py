@@ -15,6 +15,7 @@ def record(
     model: flags.ModelSource,
     output: flags.OutputArchive,
     t_end: flags.EndTime,
+    stop_when: flags.StopWhen = None,
     runs: Annotated[
         float | None,
         Option(metavar="N", help="Default: 1000. With --until, the cap; default: 1e6."),
@@ -57,8 +58,9 @@ def record(
 ) -> None:
     """Simulate a model exactly, and store every step.
 
-    Repeating the command continues it, and a higher --runs adds runs. The flags from --collector to
-    --format go with --until, and mean what they do for analyze.
+    Repeating the command continues it, a higher --runs adds runs, and a higher --t-end takes the
+    runs further. The flags from --collector to --format go with --until, and mean what they do for
+    analyze.
 
     \b
     Examples:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 def simulate(
     model: flags.ModelSource,
     t_end: flags.EndTime,
+    stop_when: flags.StopWhen = None,
     runs: Annotated[float, Option(metavar="N", help="Default: 1000.", show_default=False)] = 1000,
     points: flags.Points = None,
     times: flags.Times = None,

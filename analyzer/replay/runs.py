@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from schemas.archive.catalog import Catalog
+from schemas.archive.counting import counting
 from schemas.archive.format import END, EVENT, Segments
 from schemas.archive.invariants import Invariant, violations
 from schemas.archive.merging import check_distinct, differences
@@ -34,6 +35,10 @@ class Runs:
         """Why these runs lack one of the invariants, if they do."""
         found = (item for catalog in self.catalogs for item in violations(catalog))
         return next((reason for invariant, reason in found if invariant in needs), None)
+
+    def counting(self, texts: Collection[str]) -> Runs:
+        """The same runs, in which these expressions can read their `firings`."""
+        return Runs([counting(catalog, texts) for catalog in self.catalogs], self.low, self.high)
 
     def part(self, low: int, high: int) -> Runs:
         """Some of the runs, under the numbers that they have here."""

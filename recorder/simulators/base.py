@@ -32,6 +32,8 @@ class Simulator(ABC):
     name: ClassVar[str]
     # How many runs one worker should be given at a time.
     lanes = 1
+    # A run can pause only at multiples of so many steps, or at an event.
+    stretch = 1
 
     def __init__(self, network: Network, seed: int, t_end: float) -> None:
         self.network = network
@@ -97,6 +99,13 @@ class Simulator(ABC):
             values=initial_values(self.network, self.job.seed, runs),
             memory=np.full(len(runs), None),
         )
+
+    def restart_at(self, steps: Ints) -> Ints:
+        """The latest steps, up to these, at which a run's time and values are all that it needs.
+
+        An archive keeps no agenda of a finished run, so a run that has one starts again.
+        """
+        return steps - steps % self.stretch if self.plan is None else np.zeros_like(steps)
 
     def to_store(self, cursors: Cursors) -> Cursors:
         """With the memories, which differ in length, as the rows of one table."""

@@ -73,10 +73,13 @@ class _Column(NamedTuple):
 
 
 class ShardWriter:
-    """Writes shards of one model and one set of settings."""
+    """Writes shards of one model and one set of settings.
 
-    def __init__(self, network: Network, settings: Settings) -> None:
-        self.network, self.settings = network, settings
+    With `continues`, they join shards of an earlier end time, and replace some of their steps.
+    """
+
+    def __init__(self, network: Network, settings: Settings, continues: bool = False) -> None:
+        self.network, self.settings, self.continues = network, settings, continues
         widest = max(len(network.model.species), len(network.model.reactions))
         self._by_column = widest <= _MOST_SEPARATE_COLUMNS
 
@@ -136,7 +139,9 @@ class ShardWriter:
         digest, texts = self._texts
         # Fixed-length strings, because HDF5 keeps the others where it has no checksums.
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["format_version"] = version_for(self.network.model, self.settings)
+        file.attrs["format_version"] = version_for(
+            self.network.model, self.settings, self.continues
+        )
         file.attrs["settings"] = np.bytes_(self.settings.to_json())
         file.attrs["software"] = np.bytes_(_software())
         file.attrs["model_sha256"] = np.bytes_(digest)

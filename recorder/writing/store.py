@@ -2,7 +2,8 @@
 
 Only the holder of the lock changes anything. A shard is written and synced under a draft name,
 renamed, and only then entered in the manifest, which is itself replaced whole. A single-file
-archive grows in a folder beside it, which is packed and then removed.
+archive grows in a folder beside it, which is packed and then removed. Runs are continued to
+a later end time under a second manifest, which becomes the first once they have all got there.
 """
 
 import shutil
@@ -19,9 +20,9 @@ from recorder.writing.lock import LOCK_FILES, WriterLock
 from recorder.writing.shard_writer import ShardWriter
 from schemas.archive.catalog import Catalog, StepSource
 from schemas.archive.filesystem import files_in, is_folder, status, with_retries
-from schemas.archive.manifest import MANIFEST, SHARDS, Manifest, parts_folder
+from schemas.archive.manifest import MANIFEST, NEXT_MANIFEST, SHARDS, Manifest, parts_folder
 from schemas.archive.shard import NotAnArchiveError
-from schemas.errors import AllstepsError, log
+from schemas.errors import AllstepsError, DamageError, log
 from schemas.parallel import result_of
 
 _DRAFTS = "*.draft"
@@ -35,6 +36,8 @@ class Store:
         self.single = path.suffix.lower() == ".h5"
         self.folder = parts_folder(path) if self.single else path
         self.manifest = Manifest("full")
+        self._next: Catalog | None = None
+        self._awaited = 0
         self._lock = WriterLock(self.folder, path)
 
     @contextmanager
@@ -85,7 +88,7 @@ class Store:
 
     def _check_is_ours(self, overwrite: bool) -> None:
         if is_folder(self.folder):
-            ours = (MANIFEST, SHARDS, _DRAFTS, LOCK_FILES, *_LITTER)
+            ours = (MANIFEST, NEXT_MANIFEST, SHARDS, _DRAFTS, LOCK_FILES, *_LITTER)
             others = [p for p in files_in(self.folder) if not any(map(p.match, ours))]
             if others and not self._shards() and not Manifest.read(self.folder):
                 raise AllstepsError(
@@ -111,8 +114,12 @@ class Store:
     def occupied(self) -> bool:
         return self._has_file or self._has_shards()
 
-    def existing(self) -> list[Catalog]:
-        """What is here already: the finished file, the folder, or both, in that order."""
+    @property
+    def is_being_continued(self) -> bool:
+        return bool(status(self.folder / NEXT_MANIFEST))
+
+    def existing(self, t_end: float) -> list[Catalog]:
+        """What is here already: the finished file, the folder, and any work towards `t_end`."""
         found = []
         if self._has_file:
             try:
@@ -123,12 +130,23 @@ class Store:
                     "pass `overwrite=True` to replace it."
                 ) from None
         if self._has_shards():
-            found.append(Catalog.open(self.folder))
+            found.append(shown := Catalog.open(self.folder))
+            # Whatever is wrong with that work, the archive is whole without it.
+            with suppress(DamageError):
+                if shown.settings.t_end < t_end and self.is_being_continued:
+                    further = Catalog.listed(self.folder, Manifest.read(self.folder, NEXT_MANIFEST))
+                    fits = further.settings.t_end <= t_end and further.requested >= shown.settled
+                    self._next = further if fits else None
+            found += [self._next] if self._next else []
         return found
 
     def begin(self, layout: str, base: Catalog | None) -> None:
         """Start from nothing, or from one of the catalogs that `existing` gave."""
         self.manifest = Manifest(layout)
+        if base is None or base is not self._next:
+            if self.is_being_continued:
+                log.info(f"Dropping the unfinished work on {self.path} for another end time.")
+            self._forget_next()
         if base is None or base.path != self.folder:
             # An empty manifest first, so that no shard is ever here without one.
             self.save()
@@ -144,6 +162,28 @@ class Store:
                 self.manifest.shards[shard.path.name] = runs
             else:
                 self.commit(self._link(shard.path), runs)
+        if base is not self._next:
+            self.save()
+        self._remove_unlisted()
+
+    def hold_back(self, runs: int) -> None:
+        """Let readers see the archive as it is now, until so many runs are settled."""
+        self._awaited = runs
+
+    def _forget_next(self) -> None:
+        if self.is_being_continued:
+            self._lock.confirm()
+            with_retries((self.folder / NEXT_MANIFEST).unlink)
+
+    def drop_replaced(self) -> None:
+        """Delete the shards whose steps have all been replaced by those for a later end time."""
+        needed = {shard.path.name for shard in Catalog.open(self.folder).shards_of(slice(None))}
+        self.manifest.shards = {n: r for n, r in self.manifest.shards.items() if n in needed}
+        self.save()
+        self._remove_unlisted()
+
+    def _remove_unlisted(self) -> None:
+        self._remove([path for path in self._shards() if path.name not in self.manifest.shards])
 
     def _link(self, path: Path) -> Path:
         draft = self.draft()
@@ -170,6 +210,7 @@ class Store:
         """Make synced files, each with its first and last run, the whole archive in one step."""
         if self.single:
             return self.publish(drafts[0][0])
+        self._forget_next()
         old, runs = set(self._shards()), drafts[-1][1][1] + 1
         if not old:
             self.save()
@@ -185,7 +226,10 @@ class Store:
         draft = self.draft()
         draft.write_text(self.manifest.to_json(), encoding="ascii")
         sync_path(draft)
-        self._rename(draft, self.folder / MANIFEST)
+        self._rename(draft, self.folder / (NEXT_MANIFEST if self._awaited else MANIFEST))
+        if 0 < self._awaited <= self.manifest.settled:
+            self._rename(self.folder / NEXT_MANIFEST, self.folder / MANIFEST)
+            self._awaited = 0
 
     def pack(self, writer: ShardWriter, workers: int, on_progress: Callable[[float], None]) -> None:
         """Write the single file from the folder's shards, and remove them."""
@@ -230,6 +274,7 @@ class Store:
 
     def publish(self, draft: Path) -> None:
         """Make a synced file the whole single-file archive."""
+        self._forget_next()
         self._rename(draft, self.path)
         self.empty_folder()
 
@@ -239,6 +284,7 @@ class Store:
             with_retries(lambda: self.path.unlink(missing_ok=True))
 
     def empty_folder(self) -> None:
+        self._forget_next()
         # The shards are disowned in one step, so that dying now leaves nothing that looks damaged.
         if self._shards() or status(self.folder / MANIFEST):
             self.manifest = Manifest(self.manifest.layout)

@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
+from schemas.archive.continued import without_replaced
 from schemas.archive.filesystem import files_in, is_folder, status, unreadable
 from schemas.archive.format import CONTINUES, END, Segments, reaction_type
 from schemas.archive.manifest import MANIFEST, SHARDS, Manifest, parts_folder
@@ -55,9 +56,9 @@ class Catalog:
     def __init__(self, path: Path, shards: Sequence[Shard], manifest: Manifest | None) -> None:
         self.path, self.shards, self.manifest = path, list(shards), manifest
         first = shards[0]
-        self.settings = first.settings
+        self.settings = max((shard.settings for shard in shards), key=lambda s: s.t_end)
         if manifest:
-            self.settings = replace(first.settings, layout=manifest.layout)
+            self.settings = replace(self.settings, layout=manifest.layout)
         for shard in shards:
             if recording_of(shard) != recording_of(first):
                 raise DamageError(
@@ -66,7 +67,11 @@ class Catalog:
                 )
         table = Segments._make(map(np.concatenate, zip(*(s.segments for s in shards), strict=True)))
         counts = [len(s.segments.run) for s in shards]
+        t_end = np.repeat([shard.settings.t_end for shard in shards], counts)
         order = np.lexsort((table.step, table.run))
+        if t_end.min() < t_end.max():
+            table, kept = without_replaced(table, t_end)
+            order = order[np.isin(order, kept)]
         self.table = table.take(order)
         self._shard: Ints = np.repeat(np.arange(len(shards)), counts)[order]
         self._place: Ints = np.concatenate([np.arange(count) for count in counts])[order]
@@ -95,14 +100,18 @@ class Catalog:
     @staticmethod
     def _open(path: Path) -> Catalog:
         if is_folder(path):
-            manifest = Manifest.read(path)
-            catalog = Catalog(path, _folder_shards(path, manifest), manifest)
-        else:
-            catalog = Catalog(path, [Shard(path)], None)
-        catalog._check()
-        return catalog
+            return Catalog.listed(path, Manifest.read(path))
+        return Catalog(path, [Shard(path)], None)._checked()
 
-    def _check(self) -> None:
+    @staticmethod
+    def listed(folder: Path, manifest: Manifest | None) -> Catalog:
+        return Catalog(folder, _folder_shards(folder, manifest), manifest)._checked()
+
+    def _checked(self) -> Catalog:
+        ends = np.flatnonzero(self.table.ending == END)
+        if len(wrong := ends[self.table.end_time[ends] != self.end_times[ends]][:1]):
+            cause = "the run does not end at the end time"
+            raise damage(self.shards_of(wrong)[0].path, self.table.run[wrong], cause)
         broken = self.table.run[~self.follows]
         expected = np.arange(min(self.settled, int(self.table.run[-1]) + 2))
         lost = np.setdiff1d(expected, self.finished)
@@ -114,10 +123,17 @@ class Catalog:
                 "one shard, open its folder. If shards are lost, keep the intact runs with "
                 "`allsteps.pack` and `salvage=True`."
             )
-        ends = np.flatnonzero(self.table.ending == END)
-        if len(wrong := ends[self.table.end_time[ends] != self.settings.t_end][:1]):
-            cause = "the run does not end at the end time"
-            raise damage(self.shards_of(wrong)[0].path, self.table.run[wrong], cause)
+        return self
+
+    @property
+    def end_times(self) -> Floats:
+        """For each segment, the end time that it was recorded for."""
+        return np.array([shard.settings.t_end for shard in self.shards])[self._shard]
+
+    @property
+    def last_segments(self) -> Ints:
+        """The row of each run's last segment."""
+        return np.flatnonzero(np.diff(self.table.run, append=-1))
 
     @property
     def follows(self) -> Bools:
@@ -130,7 +146,9 @@ class Catalog:
     @property
     def finished(self) -> Ints:
         """The runs that have reached the end time."""
-        return self.table.run[np.flatnonzero(self.table.ending == END)]
+        table = self.table
+        ended = (table.ending == END) & (table.end_time == self.settings.t_end)
+        return table.run[np.flatnonzero(ended)]
 
     @property
     def settled(self) -> int:
@@ -151,14 +169,16 @@ class Catalog:
     def runs(self, low: int, high: int) -> Catalog:
         return self.select(slice(*np.searchsorted(self.table.run, [low, high])))
 
-    def shards_of(self, rows: Ints) -> list[Shard]:
+    def shards_of(self, rows: Ints | slice) -> list[Shard]:
         """The shards that hold these segments."""
         return [self.shards[i] for i in np.unique(self._shard[rows])]
 
     def in_shard(self, number: int) -> Catalog:
-        """The segments that one shard holds, in the order of its rows."""
-        rows = np.flatnonzero(self._shard == number)
-        return self.select(rows[np.argsort(self._place[rows])])
+        """The segments that one shard holds, in the order of its rows, replaced or not."""
+        part, table = self.select(slice(0)), self.shards[number].segments
+        part.table, part._place = table, np.arange(len(table.run))
+        part._shard = np.full(len(table.run), number)
+        return part
 
     @cached_property
     def bounds(self) -> Ints:
@@ -244,7 +264,7 @@ class Catalog:
 def recording_of(shard: Shard) -> tuple[object, ...]:
     """What all the shards of one archive have in common."""
     settings = shard.settings
-    return shard.model_digest, settings.t_end, settings.seed, settings.method, settings.origins
+    return shard.model_digest, settings.seed, settings.method, settings.origins
 
 
 def locate(path: Path) -> Path:

@@ -8,7 +8,7 @@ import numpy as np
 
 from schemas.archive.catalog import TOLERANCE, Catalog
 from schemas.archive.firings import fire
-from schemas.archive.format import CONTINUES, END, EVENT, FULL_COLUMNS, Segments
+from schemas.archive.format import CONTINUES, EVENT, FULL_COLUMNS, Segments
 from schemas.archive.shard import Shard, damage
 from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats, Ints
@@ -53,8 +53,7 @@ def _same(a: Array, b: Array) -> Bools:
 def _clock_faults(steps: Steps, t_end: float) -> Iterator[_Finding]:
     table, last = steps.segments, steps.segments.stop - 1
     yield "a stay has no possible length", np.flatnonzero(~(steps.dwell >= 0))
-    in_time = np.where(table.ending == END, table.end_time == t_end, table.end_time <= t_end)
-    yield "the run does not end at the end time", last[~in_time]
+    yield "the run does not end at the end time", last[~(table.end_time <= t_end)]
     yield (
         "a stay is cut short for no reason",
         np.setdiff1d(np.flatnonzero(steps.reaction < 0), last),

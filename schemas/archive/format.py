@@ -98,9 +98,14 @@ class Settings:
                 yield f"`{name}` ({ours}, not {theirs})"
 
 
-def version_for(model: ResolvedModel, settings: Settings) -> int:
+def version_for(model: ResolvedModel, settings: Settings, continues: bool = False) -> int:
     """That of a shard: 2 if a reader of version 1 would misread it, or call it damaged."""
-    beyond_first = [not (model.reactions and model.species), model.has_draws, model.bursts]
+    beyond_first = [
+        continues,
+        not (model.reactions and model.species),
+        model.has_draws,
+        model.bursts,
+    ]
     return 2 if any(beyond_first) else FORMAT_VERSION
 
 

@@ -16,6 +16,8 @@ from schemas.documents import checked, impossible, integer, member
 from schemas.errors import DamageError
 
 MANIFEST = "manifest.json"
+# What the manifest is to become, while the runs are continued to a later end time.
+NEXT_MANIFEST = "manifest.next.json"
 SHARDS = "shard-*.h5"
 # No path, by the rules of any system.
 _FILE_NAME = re.compile(r"\w[\w. -]{0,254}")
@@ -48,8 +50,8 @@ class Manifest:
         return json.dumps(fields | {"sha256": _digest(fields)}) + "\n"
 
     @staticmethod
-    def read(folder: Path) -> Manifest | None:
-        path = folder / MANIFEST
+    def read(folder: Path, name: str = MANIFEST) -> Manifest | None:
+        path = folder / name
         try:
             fields = json.loads(with_retries(path.read_bytes))
         except FileNotFoundError:

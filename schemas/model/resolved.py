@@ -305,6 +305,13 @@ class ResolvedModel:
             raise unknown_name("species or parameter", word, [*self.initial_values, *quantities])
 
         def call(function: str, arguments: list[str]) -> Expr | None:
+            if function == "firings":
+                # See `counters.py`.
+                if (text := f"firings({', '.join(arguments)})") not in quantities:
+                    raise AllstepsError(
+                        f"To be counted, {text} must be in `of`, with one reaction."
+                    )
+                return quantities[text]
             return self._rate(", ".join(arguments)) if function == "rate" else None
 
         return infix.parse(text, name, call)

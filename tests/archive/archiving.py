@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from itertools import count
 from pathlib import Path
 
 import h5py
@@ -24,6 +25,25 @@ def record(output, model="dimerization", **changes):
 
 def failure(number):
     return OSError(number, os.strerror(number))
+
+
+def fail_at(monkeypatch, number, error):
+    """Make one of the calls that put files in place fail. Returns whether it was reached."""
+    calls, reached = count(), []
+
+    def failing(real):
+        def call(*arguments, **options):
+            if next(calls) == number:
+                reached.append(True)
+                raise error
+            return real(*arguments, **options)
+
+        return call
+
+    # Syncing is slow, and matters only when the machine itself goes down.
+    monkeypatch.setattr(os, "fsync", failing(lambda descriptor: None))
+    monkeypatch.setattr(os, "replace", failing(os.replace))
+    return reached
 
 
 def contents(path):

@@ -114,6 +114,11 @@ def test_runs_on_a_grid_are_the_local_ones(cluster):
     assert local.identical(archive.sample(scheduler=cluster.client))
 
 
+def test_runs_are_continued_to_a_later_time(cluster, reference):
+    record("runs", t_end=40, runs=50)
+    assert_same_steps(record("runs", workers=None, scheduler=cluster.client), reference)
+
+
 def test_a_worker_is_killed_while_recording(cluster, monkeypatch):
     local = record("local", runs=12_000, layout="compact")
     victim, commit, killed = cluster.workers()[0], Store.commit, []

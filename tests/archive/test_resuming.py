@@ -1,5 +1,4 @@
 import errno
-import os
 import shutil
 import signal
 import subprocess
@@ -8,7 +7,7 @@ import time
 from itertools import count
 
 import pytest
-from archiving import FORMS, POSIX, ROOT, contents, record
+from archiving import FORMS, POSIX, ROOT, contents, fail_at, record
 from helpers import assert_refused, assert_same_steps, cli
 
 import allsteps
@@ -38,25 +37,6 @@ def test_random_damage_never_changes_a_result():
     lines = survival("--kills", "0", "--damage", "24")
     assert sum(int(number) for number, _ in lines) == 24
     assert any("error" in text for _, text in lines)
-
-
-def fail_at(monkeypatch, number, error):
-    """Make one of the calls that put files in place fail. Returns whether it was reached."""
-    calls, reached = count(), []
-
-    def failing(real):
-        def call(*arguments, **options):
-            if next(calls) == number:
-                reached.append(True)
-                raise error
-            return real(*arguments, **options)
-
-        return call
-
-    # Syncing is slow, and matters only when the machine itself goes down.
-    monkeypatch.setattr(os, "fsync", failing(lambda descriptor: None))
-    monkeypatch.setattr(os, "replace", failing(os.replace))
-    return reached
 
 
 @pytest.mark.parametrize(

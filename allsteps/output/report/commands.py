@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from schemas.archive.catalog import Catalog
+from schemas.model.stopping import stop_condition
 
 
 def record_command(catalog: Catalog) -> str:
@@ -20,6 +21,7 @@ def record_command(catalog: Catalog) -> str:
     flags: dict[str, Sequence[object]] = {
         "-o": [_as_argument(catalog.path)],
         "--t-end": [settings.t_end],
+        "--stop-when": [stop_condition(catalog.model)],
         "--runs": [catalog.settled],
         "--seed": [settings.seed],
         "--set": [f"{k}={v!r}" for k, v in values.items()] if isinstance(values, dict) else [],

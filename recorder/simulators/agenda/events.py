@@ -33,6 +33,7 @@ from schemas.expressions.trees import ZERO, Expr, apply, bind_used, number, subs
 from schemas.kernels.linking import inlined, subkernel
 from schemas.kernels.machine import copy
 from schemas.model.resolved import MAX_COUNT
+from schemas.model.stopping import GOING
 
 # An event's registers: its trigger's last value; how many of its entries are pending; and the
 # serial number below which they are cancelled.
@@ -61,6 +62,7 @@ class Events(NamedTuple):
     triggers: int  # a routine for them all
     prioritized: bool
     counts_end: int  # the register after the last count
+    terminal: int  # the event that stops a run, or -1
 
 
 def compile_events(assembler: Assembler, switches: Switches) -> tuple[Events, list[Expr]]:
@@ -93,6 +95,7 @@ def compile_events(assembler: Assembler, switches: Switches) -> tuple[Events, li
         assembler.routine(triggers),
         any(event.priority is not None for event in events),
         VALUES + len(assembler.model.species),
+        next((e for e, event in enumerate(events) if GOING in event.assignments), -1),
     )
     return compiled, alarms
 
@@ -219,4 +222,6 @@ def carry_out(
         elif value != value:
             return BAD_ASSIGNMENT, e
         r[target] = value
+    if e == events.terminal:
+        r[QUEUED] = 0
     return NONE, 0

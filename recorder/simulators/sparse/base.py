@@ -24,6 +24,8 @@ _UPDATES_PER_CALL = 1 << 29
 
 
 class Sparse(Simulator):
+    stretch = STRETCH
+
     def lanes_for(self, cursors: Cursors, log: StepLog) -> int:
         return 0 if log.is_full or len(log.dwell) - log.used[ROWS] < STRETCH else 1
 

@@ -1,0 +1,87 @@
+"""Runs that stop on a condition. The model itself says that nothing happens afterwards.
+
+So the stored propensities stay true, and no estimator needs to know of the stop.
+"""
+
+import math
+from dataclasses import replace
+
+from schemas.errors import AllstepsError
+from schemas.expressions.calculus import is_condition
+from schemas.expressions.trees import TIME, ZERO, Expr, apply, number, substitute, symbol, uses_time
+from schemas.model.counters import with_counters
+from schemas.model.network import Network
+from schemas.model.resolved import Event, Parameter, Quantity, ResolvedModel
+
+# A quantity, whose label is the condition as it was typed. No model file can have these names.
+STOPPED = "run.stopped"
+# The parameters that the event of a stop assigns.
+GOING, _STOP_TIME = "run.going", "run.stop_time"
+# A guard makes every law read the condition's species, which the sparse simulators cannot afford.
+_MOST_GUARDED = 100
+
+
+def stop_condition(model: ResolvedModel) -> str | None:
+    return next((q.label for q in model.quantities if q.name == STOPPED), None)
+
+
+def with_stop(model: ResolvedModel, text: str, argument: str = "stop_when") -> ResolvedModel:
+    """The model in which nothing happens from the first moment that the condition holds."""
+    if (earlier := stop_condition(model)) == text:
+        return model
+    if earlier is not None:
+        raise AllstepsError(
+            f"This model is an archive's, and already stops when {earlier}. Give `{argument}` "
+            "with the model's file."
+        )
+    model = with_counters(model, [text])
+    if not is_condition(condition := model.parse(text)):
+        raise AllstepsError(
+            f"`{argument}` needs a condition, such as 'X >= 10' or 'A == 0 || B == 0'; "
+            f"'{text}' is not one."
+        )
+    only_reactions = not model.events and not uses_time(condition, *model.expressions)
+    if only_reactions and len(model.reactions) <= _MOST_GUARDED:
+        return _guarded(model, condition, text)
+    return _ended_by_event(model, condition, text)
+
+
+def _guarded(model: ResolvedModel, condition: Expr, text: str) -> ResolvedModel:
+    """The states in which it holds are never left. That suits the estimators that refuse events."""
+    return replace(
+        model,
+        reactions=tuple(
+            replace(r, law=apply("if", condition, ZERO, r.law)) for r in model.reactions
+        ),
+        quantities=(*model.quantities, Quantity(STOPPED, condition, label=text)),
+    )
+
+
+def _ended_by_event(model: ResolvedModel, condition: Expr, text: str) -> ResolvedModel:
+    """The event comes before any other of its instant, and the agenda drops those that wait."""
+    going, formulas = symbol(GOING), [q.formula for q in model.quantities]
+    added, assignments = [Parameter(GOING, 1.0)], {GOING: ZERO}
+    if uses_time(*formulas):
+        # What grows with time, such as a volume, stays as it was too.
+        formulas = substitute(formulas, {TIME: apply("if", going, TIME, symbol(_STOP_TIME))})
+        added.append(Parameter(_STOP_TIME, 0.0))
+        assignments[_STOP_TIME] = TIME
+    first = number(math.inf) if model.events else None
+    stop = Event("stop", condition, assignments, priority=first, initial_value=False)
+    return replace(
+        model,
+        parameters=(*model.parameters, *added),
+        reactions=tuple(
+            # A product stays one, which is faster. Any other law may be no number after the stop.
+            replace(r, law=r.law * going if product else apply("if", going, r.law, ZERO))
+            for r, product in zip(model.reactions, Network(model).mass_action, strict=True)
+        ),
+        events=tuple(
+            replace(event, trigger=apply("and", event.trigger, going))
+            for event in (*model.events, stop)
+        ),
+        quantities=(
+            *(replace(q, formula=f) for q, f in zip(model.quantities, formulas, strict=True)),
+            Quantity(STOPPED, apply("eq", going, ZERO), label=text),
+        ),
+    )
