@@ -23,6 +23,7 @@ from schemas.expressions.trees import Expr, bind, substitute, symbol
 from schemas.model.resolved import Event, ResolvedModel
 
 Row = dict[str, Any]
+Recorder = Callable[[], tuple[float, int]]
 _INSTANT = 1e-12
 GENE = """
 transcription: => M; 10
@@ -102,9 +103,20 @@ WILD = {
     "smfsb_ch07-lac-stoch.xml": (50_000, 64),
 }
 WILD_TARGET = 5
+# The two reporters of docs/cells.md, first without all that the page adds to them.
+REPORTERS = "=> n A; k*V; => m B; k*V; A => ; A; B => ; B; A = 0; B = 0\n"
+PLAIN = "n = 5; m = 5; k = 20; V = 1.4"
+CELLS = """
+n := floor(exponential(ln(1.2))); m := floor(exponential(ln(1.2))); k = gamma(10, 2)
+V' = ln(2)*V; at V >= 2: V = V/2, A = binomial(A, 0.5), B = binomial(B, 0.5)
+"""
+SIZES = {
+    "draws, bursts, growth and division": "V = 1",
+    "the same, out of step": "V = 2^uniform(0, 1)",
+}
 
 
-def _recorder(model: allsteps.Model, t_end: float, runs: int) -> Callable[[], tuple[float, int]]:
+def _recorder(model: allsteps.Model, t_end: float, runs: int) -> Recorder:
     """A function that records once, and gives the seconds and the steps."""
 
     def record(t_end: float) -> tuple[float, int]:
@@ -133,10 +145,21 @@ def _costs(name: str, source: str) -> Iterator[Row]:
     for label, change in work.changes.items():
         model = allsteps.Model(change.applied_to(plain._resolved), {})
         changed = _recorder(model, work.t_end, work.runs)
-        tries = [(without(), changed()) for _ in range(TRIES)]
-        before, after = map(_ns_a_step, zip(*tries, strict=True))
-        row = {"model": name, "with": label, "ns a step": after, "without": before}
-        yield row | {"times the cost": after / before, "target": change.target}
+        yield _compared(name, label, without, changed) | {"target": change.target}
+
+
+def _cells(name: str) -> Iterator[Row]:
+    without = _recorder(allsteps.load_model(REPORTERS + PLAIN), 20, 2000)
+    for label, size in SIZES.items():
+        changed = _recorder(allsteps.load_model(REPORTERS + CELLS + size), 20, 2000)
+        yield _compared(name, label, without, changed) | {"target": 3}
+
+
+def _compared(name: str, label: str, without: Recorder, changed: Recorder) -> Row:
+    tries = [(without(), changed()) for _ in range(TRIES)]
+    before, after = map(_ns_a_step, zip(*tries, strict=True))
+    row = {"model": name, "with": label, "ns a step": after, "without": before}
+    return row | {"times the cost": after / before}
 
 
 def _sbml(model: ResolvedModel) -> str:
@@ -211,6 +234,8 @@ def costs(words: Sequence[str] = ("",)) -> list[Row]:
         source = _in_corpus(work.source) if work.source.endswith(".net") else work.source
         if source and any(word in name for word in words):
             rows += _measured(_costs, name, str(source))
+    if any(word in "two reporters" for word in words):
+        rows += _measured(_cells, "two reporters")
     return rows
 
 

@@ -21,6 +21,8 @@ PathLike = str | os.PathLike[str]
 Names = str | Iterable[str] | None
 Numbers = str | float | Iterable[float | str] | None
 Values = Mapping[str, float] | Names
+# A table is a file, a pandas Series over time, or a pair of times and values.
+Inputs = Mapping[str, Any] | str | Iterable[str] | None
 Layout = Literal["full", "compact"]
 SimulationMethod = Literal["auto", "direct", "dependency", "rssa-cr"]
 Units = Literal["auto", "counts", "moles"]

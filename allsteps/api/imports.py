@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from allsteps.api import arguments
 from allsteps.api.archives import Archive
-from allsteps.api.arguments import Layout, PathLike, Units, Values
+from allsteps.api.arguments import Inputs, Layout, PathLike, Units, Values
 from allsteps.api.models import ModelLike, load_model
 from allsteps.api.workers import progress_bar
 from recorder.importing.ending import choose_ending
@@ -31,6 +31,7 @@ def import_runs(
     t_end: float | str | None = None,
     seed: int | str = 0,
     set: Values = None,
+    input: Inputs = None,
     layout: Layout | None = None,
     units: Units = "auto",
     system_size: float | None = None,
@@ -48,6 +49,7 @@ def import_runs(
         seed: For the draws that a log leaves open.
         set: As for `load_model`.
         layout: As for `record`.
+        input: As for `load_model`.
         units: As for `load_model`.
         system_size: As for `load_model`.
         overwrite: Replace what the output holds.
@@ -66,7 +68,7 @@ def import_runs(
         check_t_end(t_end := float(t_end))
     check_seed(seed := int(seed))
     paths, target = arguments.paths(logs, "log"), arguments.path(output)
-    loaded = load_model(model, set=set, units=units, system_size=system_size)
+    loaded = load_model(model, set=set, input=input, units=units, system_size=system_size)
     network = Network(_importable(loaded._resolved))
     with Pool(workers) as pool, progress_bar(progress) as bar, new_archive(target, overwrite) as to:
         headers, finder, on_progress = (

@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 
 from allsteps.api import arguments
-from allsteps.api.arguments import PathLike, Units, Values
+from allsteps.api.arguments import Inputs, PathLike, Units, Values
+from allsteps.api.inputs import read_tables
 from allsteps.output import describe_model
 from schemas.errors import AllstepsError, unknown
+from schemas.expressions.tables import LookupTable
 from schemas.model.resolved import ResolvedModel
 
 if TYPE_CHECKING:
@@ -51,9 +53,14 @@ class Model:
     """
 
     def __init__(
-        self, model: ResolvedModel, given: dict[str, Any], source: "Source | None" = None
+        self,
+        model: ResolvedModel,
+        given: dict[str, Any],
+        source: "Source | None" = None,
+        tables: dict[str, LookupTable] | None = None,
     ) -> None:
         self._resolved, self._given, self._source = model, given, source
+        self._tables = tables or {}
 
     @property
     def name(self) -> str:
@@ -97,6 +104,7 @@ def load_model(
     model: ModelLike,
     *,
     set: Values = None,
+    input: Inputs = None,
     units: Units = "auto",
     system_size: float | None = None,
 ) -> Model:
@@ -106,6 +114,8 @@ def load_model(
         model: An SBML, COMBINE, Antimony or BioNetGen .net file, a model's text, the name of a
             bundled example, a libRoadRunner or Tellurium model, a libSBML document, or a `Model`.
         set: Other values for parameters or initial counts, as a dict or as text like "k=5".
+        input: Parameters that follow a table in time, as a dict or as text like "u=dose.csv". A
+            table is a file, a pandas Series over time, or a pair of times and values.
         units: Read the model's amounts as counts or as moles, or decide from the file (auto).
         system_size: Rescale to so many molecules for each of the model's units of amount.
 
@@ -116,19 +126,18 @@ def load_model(
         >>> allsteps.load_model("=> X; k; k = 1; X = 0", set={"k": 5}).parameters
         {'k': 5.0}
     """
-    values = arguments.values(set, "`set`")
+    values, tables = arguments.values(set, "`set`"), read_tables(input)
     if isinstance(model, Model):
         if units != "auto" or system_size is not None:
             raise AllstepsError("Give `units` and `system_size` when the model is first loaded.")
-        return _with_values(model, values) if values else model
+        return _changed(model, values, tables) if values or tables else model
 
     from recorder.readers import load_source
 
     source = load_source(_example(model) or model)
     origin = str(model) if source.path and isinstance(model, str | os.PathLike) else None
-    return _read(
-        source, {"model": origin, "set": values, "units": units, "system_size": system_size}
-    )
+    given = {"model": origin, "set": values, "units": units, "system_size": system_size}
+    return _read(source, given, tables)
 
 
 def _example(model: object) -> Path | None:
@@ -140,16 +149,20 @@ def _example(model: object) -> Path | None:
     return examples()[name]
 
 
-def _with_values(model: Model, values: dict[str, float]) -> Model:
+def _changed(model: Model, values: dict[str, float], tables: dict[str, LookupTable]) -> Model:
     given = model._given | {"set": model._given.get("set", {}) | values}
     if model._source is None:  # the model of an archive
+        if tables:
+            raise AllstepsError("An archive's model takes no new `input`. Load the model's file.")
         return Model(model._resolved.with_values(values), given)
     # Values decide stoichiometries, directions and what is a count, so the text is read again.
-    return _read(model._source, given)
+    return _read(model._source, given, model._tables | tables)
 
 
-def _read(source: "Source", given: dict[str, Any]) -> Model:
+def _read(source: "Source", given: dict[str, Any], tables: dict[str, LookupTable]) -> Model:
     from recorder.readers import read_model
 
     options = {"values": given["set"], "units": given["units"], "system_size": given["system_size"]}
-    return Model(read_model(source, **options), given, source)
+    if tables:
+        given = given | {"input": {name: table.digest for name, table in tables.items()}}
+    return Model(read_model(source, tables=tables, **options), given, source, tables)

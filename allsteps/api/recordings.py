@@ -7,7 +7,16 @@ from typing import Any, Literal, cast
 from allsteps.api import arguments
 from allsteps.api.analysis import OPTIONS, changed
 from allsteps.api.archives import Archive
-from allsteps.api.arguments import F, Layout, Names, PathLike, SimulationMethod, Units, Values
+from allsteps.api.arguments import (
+    F,
+    Inputs,
+    Layout,
+    Names,
+    PathLike,
+    SimulationMethod,
+    Units,
+    Values,
+)
 from allsteps.api.models import ModelLike, load_model
 from allsteps.api.temporary import temporary_folder
 from allsteps.api.workers import open_pool, progress_bar
@@ -39,6 +48,7 @@ def record(
     runs: int | str | None = None,
     seed: int | str | None = None,
     set: Values = None,
+    input: Inputs = None,
     layout: Layout | None = None,
     method: SimulationMethod | Names = None,
     units: Units = "auto",
@@ -66,6 +76,7 @@ def record(
         layout: full stores every column, and is the default for small models. compact stores 9 to
             12 bytes a step. Analysis is the same for both.
         method: The simulator. With `until`, it may also name estimators, as for `analyze`.
+        input: As for `load_model`.
         units: As for `load_model`.
         system_size: As for `load_model`.
         max_steps: Stop with an error if one run takes more steps.
@@ -90,7 +101,7 @@ def record(
     if until is None:
         _check_unused([*options, *["stop_rule"] * (stop_rule != "interval")])
     check_runs(runs := (DEFAULT_CAP if until else DEFAULT_RUNS) if runs is None else int(runs))
-    loaded = load_model(model, set=set, units=units, system_size=system_size)
+    loaded = load_model(model, set=set, input=input, units=units, system_size=system_size)
     seed = None if seed is None else int(seed)
     experiment = Experiment(
         loaded._resolved,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from allsteps.api import arguments
-from allsteps.api.arguments import Names, Numbers, SimulationMethod, Units, Values
+from allsteps.api.arguments import Inputs, Names, Numbers, SimulationMethod, Units, Values
 from allsteps.api.grids import GridRuns, as_dataset, make_grid
 from allsteps.api.models import ModelLike, load_model
 from allsteps.api.workers import open_pool, progress_bar
@@ -36,6 +36,7 @@ def simulate(
     of: Names = None,
     seed: int | str | None = None,
     set: Values = None,
+    input: Inputs = None,
     method: SimulationMethod = "auto",
     units: Units = "auto",
     system_size: float | None = None,
@@ -60,6 +61,7 @@ def simulate(
         seed: Default: a random one, which is the result's attribute `seed`.
         set: Other values for parameters or initial counts, as a dict or as text like "k=5".
         method: The simulator.
+        input: As for `load_model`.
         units: As for `load_model`.
         system_size: As for `load_model`.
         max_steps: Stop with an error if one run takes more steps.
@@ -77,7 +79,9 @@ def simulate(
         (5,)
     """
     check_runs(runs := int(runs))
-    resolved = load_model(model, set=set, units=units, system_size=system_size)._resolved
+    resolved = load_model(
+        model, set=set, input=input, units=units, system_size=system_size
+    )._resolved
     seed = None if seed is None else int(seed)
     asked = Experiment(
         resolved, float(t_end), seed, method=method, max_steps=int(max_steps), stop_when=stop_when

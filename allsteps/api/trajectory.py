@@ -11,6 +11,7 @@ from analyzer.estimators.virtual import growth_rates, reactive
 from analyzer.replay.evaluator import Evaluator
 from schemas.archive.catalog import Catalog
 from schemas.archive.steps import Steps
+from schemas.arrays import Floats
 from schemas.errors import AllstepsError, listing
 from schemas.model.network import Network
 
@@ -23,7 +24,7 @@ _VALUES_AT_ONCE = 1 << 21
 class _VirtualCurves:
     """Each inert product's initial count plus the integral of its rate of growth, so far."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, start: Floats) -> None:
         model, reasons = network.model, reactive(network)
         if model.timed_reactions:
             raise AllstepsError(
@@ -35,7 +36,7 @@ class _VirtualCurves:
             why = listing((f"{name}: {reasons[name]}" for name in model.species_names), 3)
             raise AllstepsError(f"`virtual` finds no inert product ({why}). Leave it out.")
         self._rates = Evaluator(network, growth_rates(network, [{n: 1} for n in self.names]))
-        self._level = network.initial[[network.index[name] for name in self.names], None]
+        self._level = start[[network.index[name] for name in self.names], None]
 
     def along(self, steps: Steps) -> pd.DataFrame:
         """As each of the run's next stays begins."""
@@ -47,7 +48,7 @@ class _VirtualCurves:
 def frames(run: Catalog, virtual: bool) -> Iterator[pd.DataFrame]:
     """The run's table, a bounded number of rows at a time."""
     model = run.model
-    curves = _VirtualCurves(run.network) if virtual else None
+    curves = _VirtualCurves(run.network, run.segments(0, 1).values[0]) if virtual else None
     species = [f"[{name}]" if name in _OWN_COLUMNS else name for name in model.species_names]
     rates = [f"rate({name})" for name in model.reaction_names]
     endings = pd.Index([*_CUT_SHORT, *model.reaction_names])

@@ -113,6 +113,7 @@ def import_runs(
     ] = None,
     seed: Annotated[int, Option(metavar="S", help="For the draws that a log leaves open.")] = 0,
     set: flags.ModelValues = None,
+    input: flags.Inputs = None,
     layout: Annotated[
         str | None, Option(metavar="NAME", help="full (the default for small models) or compact.")
     ] = None,

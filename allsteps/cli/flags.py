@@ -53,6 +53,10 @@ ModelValues = Annotated[
         "--set", metavar="NAME=VALUE", help="Give a parameter or an initial count another value."
     ),
 ]
+Inputs = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=FILE", help="Make a parameter follow a table of times and values."),
+]
 Units = Annotated[
     str,
     Option(metavar="HOW", help="Read the model's amounts as counts or moles, or decide (auto)."),

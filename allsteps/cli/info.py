@@ -23,6 +23,7 @@ def info(
     ],
     format: Annotated[InfoFormat, Option(help="How to print it.")] = InfoFormat.table,
     set: flags.ModelValues = None,
+    input: flags.Inputs = None,
     units: flags.Units = "auto",
     system_size: flags.SystemSize = None,
 ) -> None:
@@ -37,15 +38,17 @@ def info(
     from allsteps.output import describe_model
 
     if _is_archive(target):
-        if set or units != "auto" or system_size is not None:
-            log.warning("--set, --units and --system-size have no effect on an archive.")
+        if set or input or units != "auto" or system_size is not None:
+            log.warning("--set, --input, --units and --system-size have no effect on an archive.")
         archive = open_archive(target)
         facts = archive.info()
         summary = facts | {"failure": facts["failure"] and as_flags(facts["failure"])}
         model = describe_model.respelled(archive.model._resolved, as_flags)
         text = f"{_archive_text(summary)}\n\n{describe_model.text(model)}"
     else:
-        loaded = load_model(target, set=set, units=cast(Any, units), system_size=system_size)
+        loaded = load_model(
+            target, set=set, input=input, units=cast(Any, units), system_size=system_size
+        )
         model = describe_model.respelled(loaded._resolved, as_flags)
         summary, text = describe_model.summary(model), describe_model.text(model)
     print(json.dumps(summary, indent=2) if format == InfoFormat.json else text)

@@ -24,6 +24,7 @@ def record(
         int | None, Option(metavar="S", help="Default: a random one, which is stored.")
     ] = None,
     set: flags.ModelValues = None,
+    input: flags.Inputs = None,
     layout: Annotated[
         str | None, Option(metavar="NAME", help="full (the default for small models) or compact.")
     ] = None,

@@ -32,6 +32,7 @@ def simulate(
     ] = None,
     seed: Annotated[int | None, Option(metavar="S", help="Default: a random one.")] = None,
     set: flags.ModelValues = None,
+    input: flags.Inputs = None,
     method: Annotated[
         str, Option("--method", "-m", metavar="NAME", help="auto, direct, dependency or rssa-cr.")
     ] = "auto",

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from schemas.errors import counted, listing
 from schemas.expressions.comparisons import without_ties
 from schemas.expressions.infix import unparse
-from schemas.expressions.trees import Expr, json_number, number
+from schemas.expressions.trees import Expr, json_number, number, substitute, symbol
 from schemas.model.resolved import (
     Event,
     Note,
@@ -16,6 +16,7 @@ from schemas.model.resolved import (
     Reaction,
     ResolvedModel,
     Species,
+    start_of,
 )
 
 T = TypeVar("T")
@@ -60,7 +61,7 @@ def summary(model: ResolvedModel) -> dict[str, Any]:
 
 def text(model: ResolvedModel) -> str:
     labels = {q.name: q.label for q in model.quantities if q.is_alias}
-    model = _as_written(model)
+    notes, model = _notes(model), _with_rules_by_name(_as_written(model))
     counts = [f"{len(model.species):,} species", counted(len(model.reactions), "channel")]
     counts += [counted(len(model.events), "event")] if model.events else []
     sections = [
@@ -72,13 +73,35 @@ def text(model: ResolvedModel) -> str:
         _section("Channels, with propensities", _without_tails(model), _reaction_row),
         _section("Events", model.events, _event_row),
         _section("Named quantities", model.quantities, _quantity_row),
-        _section("Decisions", _notes(model), lambda n: [("Warning: " * n.warning) + n.text]),
+        _section("Decisions", notes, lambda n: [("Warning: " * n.warning) + n.text]),
     ]
     return "\n\n".join(filter(None, sections))
 
 
 def respelled(model: ResolvedModel, spell: Callable[[str], str]) -> ResolvedModel:
     return replace(model, notes=tuple(replace(note, text=spell(note.text)) for note in model.notes))
+
+
+def _with_rules_by_name(model: ResolvedModel) -> ResolvedModel:
+    """With the variables of rate rules under their names, and without the means of solving them."""
+    ruled = [q for q in model.quantities if start_of(q.name) in model.initial_values]
+    if not ruled:
+        return model
+    names = {q.formula: symbol(q.name) for q in ruled}
+    model = model.rewritten(lambda formulas: substitute(formulas, names))
+    starts = {start_of(q.name): q.name for q in ruled}
+    means = {name for e in model.events for name in (e.assignments if e.solver else e.at_execution)}
+
+    def shown(event: Event) -> Event:
+        own = {n: value for n, value in event.assignments.items() if n not in event.at_execution}
+        return replace(event, assignments={starts.get(n, n): value for n, value in own.items()})
+
+    return replace(
+        model,
+        parameters=tuple(p for p in model.parameters if p.name in starts or p.name not in means),
+        events=tuple(shown(event) for event in model.events if not event.solver),
+        quantities=tuple(q for q in model.quantities if not q.is_alias),
+    )
 
 
 def _without_tails(model: ResolvedModel) -> list[Reaction]:

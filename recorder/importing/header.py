@@ -11,7 +11,7 @@ from schemas.errors import AllstepsError, listing
 from schemas.model.resolved import ResolvedModel
 
 SPACES = " "
-_DELIMITERS = (",", ";", "\t", "|", SPACES)
+DELIMITERS = (",", ";", "\t", "|", SPACES)
 _TIME = re.compile(
     r"(t|times?|timestamp|(model|sim\w*)[ _]time)( ?[(\[/].*|_(s|sec|min|h))?", re.IGNORECASE
 )
@@ -48,10 +48,10 @@ class HeaderFinder:
         """The row above the numbers that names the time and the most species."""
         best: Header | None = None
         for row, line in enumerate(lines, 1):
-            if best and not self._missing(best) and _is_data(line, best):
+            if best and not self._missing(best) and is_data(line, best):
                 break
-            for delimiter in _DELIMITERS:
-                header = self._read(row, delimiter, _cells(line, delimiter))
+            for delimiter in DELIMITERS:
+                header = self._read(row, delimiter, cells_in(line, delimiter))
                 if header and (not best or self._merit(header) > self._merit(best)):
                     best = header
         if best is None:
@@ -78,8 +78,7 @@ class HeaderFinder:
 
     def _read(self, row: int, delimiter: str, cells: list[str]) -> Header | None:
         plain = [_undecorated(cell) for cell in cells]
-        times = [k for k, name in enumerate(plain) if _TIME.fullmatch(name)]
-        if not times:
+        if not (times := time_columns(plain)):
             return None
         # A species may be called T or t, so the plainest name for the time wins.
         time = min(times, key=lambda k: (plain[k] in self._species, plain[k].lower() != "time"))
@@ -97,12 +96,20 @@ class HeaderFinder:
         return Header(row, delimiter, cells, time, next(runs, None), species, repeated)
 
 
-def _is_data(line: str, header: Header) -> bool:
-    cells = _cells(line, header.delimiter)
-    return header.time < len(cells) and bool(_NUMBER.fullmatch(cells[header.time]))
+def time_columns(cells: list[str]) -> list[int]:
+    return [k for k, name in enumerate(cells) if _TIME.fullmatch(name)]
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_data(line: str, header: Header) -> bool:
+    cells = cells_in(line, header.delimiter)
+    return header.time < len(cells) and is_number(cells[header.time])
+
+
+def cells_in(line: str, delimiter: str) -> list[str]:
     line = (
         line.lstrip("#%").strip(" ") if delimiter != SPACES else " ".join(line.lstrip("#%").split())
     )

@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 import zlib
+from collections.abc import Callable, Iterable
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,12 +43,22 @@ class Table(NamedTuple):
 
 
 def read_table(path: Path, finder: HeaderFinder) -> Table:
+    table, columns = read_columns(path, lambda lines: finder.find(lines, path), are_counts=True)
+    return table._replace(counts={n: _whole(values, n, table) for n, values in columns.items()})
+
+
+def read_columns(
+    path: Path, find: Callable[[Iterable[str]], Header], are_counts: bool
+) -> tuple[Table, dict[str, Floats]]:
+    """The table without its counts, and the numbers in each column that the header names."""
     text = _read_text(path)
     lines = (match[0].rstrip("\n") for match in re.finditer(r".*\n?", text))
-    header = finder.find(islice(lines, _MOST_TITLE_ROWS), path)
+    header = find(islice(lines, _MOST_TITLE_ROWS))
     cells = _read_cells(text, header, path)
     columns = [header.time, *header.species.values()]
-    numbers = np.array([_numbers(cells[k], header, k != header.time) for k in columns])
+    numbers = np.array(
+        [_numbers(cells[k], header, are_counts and k != header.time) for k in columns]
+    )
     # Blank rows, comments, units and repeated headers hold no number in these columns.
     rows = np.flatnonzero(~np.isnan(numbers).all(axis=0))
     if not len(rows):
@@ -64,9 +75,7 @@ def read_table(path: Path, finder: HeaderFinder) -> Table:
             cell = cells[column].iloc[rows[missing[0]]]
             found = "empty" if pd.isna(cell) or not str(cell).strip() else f"'{str(cell)[:40]}'"
             raise table.refusal(missing[0], f"{header.cells[column]} is {found}. Give a number.")
-    for name, values in zip(header.species, numbers[1:, rows], strict=True):
-        table.counts[name] = _whole(values, name, table)
-    return table
+    return table, dict(zip(header.species, numbers[1:, rows], strict=True))
 
 
 def _read_text(path: Path) -> str:
@@ -78,14 +87,14 @@ def _read_text(path: Path) -> str:
         raise AllstepsError(f"Cannot read {path}: {reason}. Name a CSV file.") from None
     for signature, kind in _NOT_TEXT.items():
         if data.startswith(signature):
-            raise AllstepsError(f"{path} is {kind}. Save the log as CSV.")
+            raise AllstepsError(f"{path} is {kind}. Save it as CSV.")
     text = plain_text(data).rstrip("\0")
     # pandas would end a number there, and read on.
     if (place := text.find("\0")) >= 0:
         row = text.count("\n", 0, place) + 1
         raise AllstepsError(
             f"{path}, row {row}: there is a zero byte, so the file is corrupt or is no text. "
-            "Write the log again, as CSV."
+            "Write it again, as CSV."
         )
     return text
 

@@ -12,6 +12,7 @@ from recorder.readers.resolve.draft import Draft
 from recorder.readers.resolve.units import UnitOptions
 from recorder.readers.source import Source, load_source
 from schemas.errors import AllstepsError
+from schemas.expressions.tables import LookupTable
 from schemas.expressions.trees import uses_time
 from schemas.model.resolved import ResolvedModel
 from schemas.recent import Recent
@@ -23,23 +24,27 @@ def read_model(
     source: Source | str | os.PathLike[str],
     *,
     values: Mapping[str, float] | None = None,
+    tables: Mapping[str, LookupTable] | None = None,
     units: str = "auto",
     system_size: float | None = None,
 ) -> ResolvedModel:
     """Read a model from a path, from its text, or from what `load_source` gave.
 
-    `values` sets parameters, and species as counts of molecules. `units` says whether the
-    model's amounts are `counts` or `moles`. `system_size` overrides it with the number of
-    molecules in one unit of amount.
+    `values` sets parameters, and species as counts of molecules, and `tables` makes them follow
+    time. `units` says whether the model's amounts are `counts` or `moles`. `system_size` overrides
+    it with the number of molecules in one unit of amount.
     """
     options = UnitOptions(units, system_size)
-    values = dict(values or {})
+    values, tables = dict(values or {}), tables or {}
+    for name in values.keys() & tables.keys():
+        raise AllstepsError(f"Both `set` and `input` give '{name}'. Keep one.")
+    values |= {name: table.at(0) for name, table in tables.items()}
     loaded = source if isinstance(source, Source) else load_source(source)
     kind = formats.identify(loaded)
     if kind == "net":
-        model = read_net(loaded, values, options)
+        model = read_net(loaded, values, tables, options)
     else:
-        model = _assembled(loaded, kind, values, options)
+        model = _assembled(loaded, kind, values, tables, options)
     if not (model.reactions and model.species) and not _moves_otherwise(model):
         lacking = "species" if model.reactions else "reactions"
         raise AllstepsError(
@@ -54,20 +59,25 @@ def _moves_otherwise(model: ResolvedModel) -> bool:
 
 
 def _assembled(
-    source: Source, kind: str, values: Mapping[str, float], options: UnitOptions
+    source: Source,
+    kind: str,
+    values: Mapping[str, float],
+    tables: Mapping[str, LookupTable],
+    options: UnitOptions,
 ) -> ResolvedModel:
     parsing = source, kind, frozenset(values)
     if draft := _DRAFTS.get(parsing):
         # A loop over values neither parses the text again nor fills the disk with models.
-        return assemble(draft, values, options)
+        return assemble(draft, values, tables, options)
 
     def read() -> ResolvedModel:
         draft = _draft(*parsing)
         if not source.refers_to_files:
             _DRAFTS.keep(parsing, draft)
-        return assemble(draft, values, options)
+        return assemble(draft, values, tables, options)
 
-    return cached_model(source, (values, options), read)
+    # Tables would fill the cache.
+    return read() if tables else cached_model(source, (values, options), read)
 
 
 def _draft(source: Source, kind: str, settings: Collection[str]) -> Draft:

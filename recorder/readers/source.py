@@ -27,7 +27,7 @@ _BINARY_KINDS = {
 }
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")
 _MODEL_TEXT = re.compile(r"\n|->|=>|=.*;|^\s*<|[\u2190-\u21ff\u27f5-\u27ff].*;")
-_REFERS_TO_FILES = re.compile(r"\bimport\b|externalModelDefinition")
+_REFERS_TO_FILES = re.compile(r"""\bimport\b|externalModelDefinition|\btfun\s*\(\s*['"]""")
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ NONE, BAD_PROPENSITY, OVERFLOW, UNBOUNDED_RATE = range(4)
 BAD_ASSIGNMENT, BAD_DELAY, QUEUE_FULL, ENDLESS_EVENTS, UNDECIDED_TRIGGER = range(4, 9)
 # No fault of the model: the call must be repeated with longer queues.
 NO_ROOM = 9
+# Its culprit is a variable of the rate rules.
+NO_SOLUTION = 10
 
 MAX_PENDING_EVENTS = 1 << 20
 MAX_EVENTS_AT_ONCE = 10_000
@@ -62,6 +64,17 @@ def explain(network: Network, found: Fault, run: int, time: float, values: Float
         remedy = "Correct the event."
         if found.kind in (BAD_ASSIGNMENT, BAD_DELAY):
             remedy = _about_draws(model.events[found.culprit]) or remedy
+    elif found.kind == NO_SOLUTION:
+        (starts,) = (list(event.solver.rates) for event in model.events if event.solver)
+        name, value = (
+            starts[found.culprit].rpartition(".")[0],
+            values[network.index[starts[found.culprit]]],
+        )
+        return RunError(
+            f"The rate rule for '{name}' blows up or is no number, in run {run} at time "
+            f"{time:.6g}, where {name} = {value:.3g}. Correct the rule, or lower `t_end`.",
+            run,
+        )
     elif found.kind == OVERFLOW:
         reaction = model.reactions[found.culprit]
         problem = f"Reaction '{reaction.name}' makes a count overflow, past {MAX_COUNT:.1e}"

@@ -15,7 +15,6 @@ from schemas.expressions.trees import (
     TIME,
     ZERO,
     Expr,
-    apply,
     bind,
     fold,
     substitute,
@@ -74,14 +73,7 @@ def with_pulses_as_events(model: ResolvedModel) -> ResolvedModel:
 
 
 def _keeper(pulse: Expr, variable: Expr, reaction: str) -> Event:
-    return Event(
-        name=f"{variable.name} of {reaction}",
-        trigger=apply("ne", pulse, variable),
-        assignments={variable.name: pulse},
-        initial_value=False,
-        persistent=False,
-        values_from_trigger_time=False,
-    )
+    return Event.keeping(variable.name, pulse, f"{variable.name} of {reaction}")
 
 
 def _pulses(model: ResolvedModel, laws: list[Expr]) -> list[Expr]:

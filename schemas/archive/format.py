@@ -13,6 +13,7 @@ import numpy as np
 from schemas.arrays import Floats, Ints
 from schemas.documents import checked, impossible, integer, member
 from schemas.model.resolved import ResolvedModel
+from schemas.model.serialization import needs_version_2
 
 FORMAT = "allsteps"
 # A file has the lowest version that can hold it, so that older releases open all that they can.
@@ -33,6 +34,7 @@ _GIVEN: dict[str, Any] = {
     "model": str | None,
     "set": dict,
     "units": str,
+    "input": dict,
     "system_size": int | float | None,
     "cautions": list,
 }
@@ -100,13 +102,7 @@ class Settings:
 
 def version_for(model: ResolvedModel, settings: Settings, continues: bool = False) -> int:
     """That of a shard: 2 if a reader of version 1 would misread it, or call it damaged."""
-    beyond_first = [
-        continues,
-        not (model.reactions and model.species),
-        model.has_draws,
-        model.bursts,
-    ]
-    return 2 if any(beyond_first) else FORMAT_VERSION
+    return 2 if continues or needs_version_2(model) else FORMAT_VERSION
 
 
 def read_layout(fields: Any) -> str:

@@ -9,7 +9,9 @@ from schemas.expressions.trees import CONDITIONS, ONE, ZERO, Expr, apply, fold, 
 
 # Where the functions that only rise are defined. An interval may stray outside its values.
 _RISING = {
-    **dict.fromkeys(["floor", "ceil", "exp", "atan", "sinh", "tanh", "asinh"], (None, None)),
+    **dict.fromkeys(
+        ["floor", "ceil", "exp", "expm1", "atan", "sinh", "tanh", "asinh"], (None, None)
+    ),
     **dict.fromkeys(["sqrt", "ln", "log10"], (0, None)),
     **dict.fromkeys(["asin", "atanh"], (-1, 1)),
     "acosh": (1, None),
@@ -62,6 +64,8 @@ def _arithmetic(op: str, args: list[Enclosure]) -> Enclosure:
             return _power(a, b)
         case "rem":
             return _remainder(a, b)
+        case "table":
+            return Enclosure(apply("table_min", a.low, *b), apply("table_max", a.low, *b))
         case "if" if a.is_point:
             return _where(a.low, args[1], b)
         case "if":

@@ -13,7 +13,7 @@ class NotSmoothError(Exception):
 
 # The operand at whose zero each operation has a pole or a vertical tangent.
 _SINGULAR_IN = {"div": 1, "pow": 0, "sqrt": 0, "ln": 0, "log10": 0}
-_OVERFLOWING = ("exp", "sinh", "cosh")
+_OVERFLOWING = ("exp", "expm1", "sinh", "cosh")
 
 
 class _Slope(NamedTuple):
@@ -87,6 +87,8 @@ def _partials(node: Expr) -> tuple[Expr, ...]:
             return (ONE / (node * 2),)
         case "exp":
             return (node,)
+        case "expm1":
+            return (apply("exp", a),)
         case "ln":
             return (ONE / a,)
         case "log10":

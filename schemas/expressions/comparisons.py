@@ -97,7 +97,7 @@ class _TieTests:
         )
         self.timed: Callable[[Expr], bool] = folder(partial(_holds, {"time"}))
         self.has_sum: Callable[[Expr], bool] = folder(partial(_holds, {"add", "sub", "rem"}))
-        self.size: Callable[[Expr], Expr] = folder(_size)
+        self.size: Callable[[Expr], Expr] = folder(size_of_terms)
 
     def add(self, node: Expr, args: list[Expr]) -> Expr:
         node = rebuilt(node, args)
@@ -178,7 +178,7 @@ def _is_tie(node: Expr) -> bool:
     return False
 
 
-def _size(node: Expr, sizes: list[Expr]) -> Expr:
+def size_of_terms(node: Expr, sizes: list[Expr]) -> Expr:
     """What its rounding error is in proportion to: its value, had no terms cancelled."""
     match node.op:
         case "add" | "sub":

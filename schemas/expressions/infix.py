@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from functools import reduce
 
 from schemas.errors import AllstepsError, counted, unknown
-from schemas.expressions.trees import DISTRIBUTIONS, OPERATIONS, Expr, apply, fold, number
+from schemas.expressions.trees import DISTRIBUTIONS, OPERATIONS, Expr, Rows, apply, fold, number
 
 MAX_LENGTH = 100_000
 
@@ -158,6 +158,8 @@ def unparse(expr: Expr, most: int = 2000) -> str:
         return operand[0] if operand[1] >= least else f"({operand[0]})"
 
     def visit(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
+        if isinstance(node, Rows):
+            return node.table.name, _ATOM
         if node.op == "number":
             whole = math.isfinite(node.value) and node.value % 1 == 0 and abs(node.value) < 1e15
             text = str(int(node.value)) if whole else repr(node.value)

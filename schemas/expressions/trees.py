@@ -13,6 +13,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from schemas.expressions.tables import LookupTable
+
 T = TypeVar("T")
 
 
@@ -48,6 +50,7 @@ OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "ceil": (1, np.ceil),
     "sqrt": (1, np.sqrt),
     "exp": (1, np.exp),
+    "expm1": (1, np.expm1),
     "ln": (1, np.log),
     "log10": (1, np.log10),
     "sin": (1, np.sin),
@@ -71,7 +74,10 @@ DISTRIBUTIONS = {
     **{"bernoulli": 1, "binomial": 2, "poisson": 1, "uniform": 2, "normal": 2, "lognormal": 2},
     **{"exponential": 1, "gamma": 2, "chisquare": 1, "rayleigh": 1, "laplace": 2, "cauchy": 2},
 }
-ARITIES = {op: arity for op, (arity, _) in OPERATIONS.items()}
+# Of a table's `Rows`: its value at x; the x of its first row after x; and its least and its most
+# value from one x to another. Models hold only the first.
+LOOKUPS = {"table": 2, "next_row": 2, "table_min": 3, "table_max": 3}
+ARITIES = {op: arity for op, (arity, _) in OPERATIONS.items()} | LOOKUPS
 ARITIES |= {op: parameters + 3 for op, parameters in DISTRIBUTIONS.items()}
 WHOLE_VALUED = CONDITIONS | {"floor", "ceil", "bernoulli", "binomial", "poisson"}
 MOST_DRAWS = 1 << 24
@@ -114,6 +120,16 @@ class Expr:
         return _last_of_table, (to_table([self])[0],)
 
 
+class Rows(Expr):
+    """A table as an operand. To algebra and to kernels it is a number, its key."""
+
+    __slots__ = ("table",)
+
+    def __init__(self, table: LookupTable) -> None:
+        super().__init__("number", (), "", table.key)
+        self.table = table
+
+
 _interned: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
 
 
@@ -133,6 +149,10 @@ def symbol(name: str) -> Expr:
     return _node("symbol", name=name)
 
 
+def rows_of(table: LookupTable) -> Expr:
+    return _interned.setdefault(("rows", table.name, table.digest), Rows(table))
+
+
 def uniform_number(which: int) -> Expr:
     """A random number from 0 to 1, independent of those with another `which`."""
     return _node("draw", value=float(which))
@@ -149,6 +169,8 @@ def apply(op: str, *operands: Expr | float) -> Expr:
     if len(args) != ARITIES[op]:
         raise ValueError(f"{op} takes {ARITIES[op]} operands, not {len(args)}")
     if all(a.op == "number" for a in args):
+        if op in LOOKUPS and isinstance(args[0], Rows):
+            return number(args[0].table.look_up(op, *(a.value for a in args[1:])))
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op][1](*(a.value for a in args)))
     first, last = args[0], args[-1]
@@ -250,7 +272,9 @@ def to_table(roots: Sequence[Expr]) -> tuple[list[list[Any]], dict[Expr, int]]:
     index: dict[Expr, int] = {}
     for node in walk(roots):
         index[node] = len(rows)
-        if node.op == "number":
+        if isinstance(node, Rows):
+            rows.append(["rows", node.table])
+        elif node.op == "number":
             rows.append(["number", json_number(node.value)])
         elif node.op == "symbol":
             rows.append(["symbol", node.name])
@@ -270,6 +294,8 @@ def from_table(rows: Iterable[Sequence[Any]]) -> list[Expr]:
             nodes.append(symbol(str(rest[0])))
         elif op == "time":
             nodes.append(TIME)
+        elif op == "rows":
+            nodes.append(rows_of(rest[0]))
         elif op == "draw":
             nodes.append(uniform_number(rest[0]))
         elif len(rest) == ARITIES[op]:

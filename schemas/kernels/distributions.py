@@ -212,5 +212,5 @@ def each(family: int, operands: Floats, in_order: bool) -> Floats:
 
 @cache
 def sample_address() -> int:
-    """Where `sample` is, as a C function. Kernels that call it there need not compile it."""
-    return c_address(sample, 5)
+    """Where `sample` is, as a C function."""
+    return c_address(sample, types.float64(types.int64, *[types.float64] * 5))

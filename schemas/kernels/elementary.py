@@ -54,6 +54,12 @@ def _exp(x: Value) -> Value:
     return x.compare("<", 1 - _EXP_RANGE).where(0.0, value)
 
 
+def _expm1(x: Value) -> Value:
+    power, rest = _exp_parts(x)
+    value = x.compare(">", _EXP_RANGE).where(math.inf, power * rest + (power - 1))
+    return x.compare("<", 1 - _EXP_RANGE).where(-1.0, value)
+
+
 def _tanh(x: Value) -> Value:
     size = x.intrinsic("fabs")
     power, rest = _exp_parts(size.compare(">", 20).where(20.0, size) * 2)
@@ -66,5 +72,6 @@ APPROXIMATE: dict[int, Callable[[Value], Value]] = {
     machine.SIN: lambda x: _sine(x, quarter_turn=False),
     machine.COS: lambda x: _sine(x, quarter_turn=True),
     machine.EXP: _exp,
+    machine.EXPM1: _expm1,
     machine.TANH: _tanh,
 }

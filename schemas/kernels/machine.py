@@ -10,19 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from schemas.arrays import Floats, Indices
+from schemas.expressions.trees import LOOKUPS
 from schemas.kernels.jit import kernel
 from schemas.kernels.linking import inlined
+from schemas.kernels.tables import look_up
 
 OPCODES = (
     *("mul3", "muladd", "mul", "add", "sub", "div", "if", "lt", "le", "eq", "ne", "and", "or"),
     *("min", "max", "pow", "rem", "abs", "floor", "ceil", "sqrt", "exp", "ln", "log10"),
     *("sin", "cos", "tan", "asin", "acos", "atan"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "factorial"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "factorial", "expm1"),
+    *LOOKUPS,
 )
 MUL3, MULADD, MUL, ADD, SUB, DIV, IF, LT, LE, EQ, NE, AND, OR = range(13)
 MIN, MAX, POW, REM, ABS, FLOOR, CEIL, SQRT, EXP, LN, LOG10 = range(13, 24)
 SIN, COS, TAN, ASIN, ACOS, ATAN = range(24, 30)
-SINH, COSH, TANH, ASINH, ACOSH, ATANH, FACTORIAL = range(30, 37)
+SINH, COSH, TANH, ASINH, ACOSH, ATANH, FACTORIAL, EXPM1, FIRST_LOOKUP = range(30, 39)
 
 
 class Program(NamedTuple):
@@ -57,11 +60,11 @@ def operate(op: int, a: float, b: float, c: float) -> float:
         return 1.0 if a == b else 0.0
     if op == SQRT:
         return math.sqrt(a)
-    return call(np.int64(op), a, b)
+    return call(np.int64(op), a, b, c)
 
 
 @kernel
-def call(op: int | np.int64, a: float, b: float) -> float:
+def call(op: int | np.int64, a: float, b: float, c: float) -> float:
     """The operations that are rare, or too slow for a loop of their own to matter."""
     if op == POW:
         return math.pow(a, b)
@@ -115,6 +118,10 @@ def call(op: int | np.int64, a: float, b: float) -> float:
         return math.acosh(a)
     if op == ATANH:
         return math.atanh(a)
+    if op == EXPM1:
+        return math.expm1(a)
+    if op >= FIRST_LOOKUP:
+        return look_up(int(op) - FIRST_LOOKUP, a, b, c)
     return math.gamma(a + 1) if a >= 0 else math.nan
 
 
@@ -163,7 +170,7 @@ def execute_lanes(code: Indices, registers: Floats, lanes: int) -> None:
             _sweep(SQRT, result, a, b, c, lanes)
         else:
             for lane in range(lanes):
-                result[lane] = call(np.int64(op), a[lane], b[lane])
+                result[lane] = call(np.int64(op), a[lane], b[lane], c[lane])
 
 
 @inlined

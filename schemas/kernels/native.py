@@ -15,7 +15,7 @@ from schemas.kernels.jit import intrinsic
 from schemas.kernels.machine import Program
 
 _VECTOR = 8
-_CALL = ir.FunctionType(FLOAT, [INT, FLOAT, FLOAT])
+_CALL = ir.FunctionType(FLOAT, [INT, FLOAT, FLOAT, FLOAT])
 _INLINE: dict[int, Callable[[Value, Value, Value], Value]] = {
     machine.MUL3: lambda a, b, c: a * b * c,
     machine.MULADD: lambda a, b, c: a * b + c,
@@ -58,7 +58,7 @@ def emit_program(
         elif approximate and op in APPROXIMATE:
             registers[result] = APPROXIMATE[op](a)
         else:
-            registers[result] = _emit_call(call, op, a, b)
+            registers[result] = _emit_call(call, op, a, b, c)
     return [read(register) for register in program.outputs.tolist()]
 
 
@@ -67,22 +67,23 @@ def makes_calls(program: Program) -> bool:
     return not _INLINE.keys() >= set(program.code[:, 0].tolist())
 
 
-def _emit_call(address: Any, op: int, a: Value, b: Value) -> Value:
+def _emit_call(address: Any, op: int, a: Value, b: Value, c: Value) -> Value:
     """Any other operation, by the machine's own function, a lane at a time."""
     call = a.builder.inttoptr(address, _CALL.as_pointer())
-    lanes = [a.builder.call(call, [INT(op), a.lane(i), b.lane(i)]) for i in range(a.lanes)]
+    lanes = [
+        a.builder.call(call, [INT(op), *(v.lane(i) for v in (a, b, c))]) for i in range(a.lanes)
+    ]
     return from_lanes(a.builder, lanes)
 
 
 @cache
 def call_address() -> int:
     """Where `machine.call` is, as a C function."""
-    return c_address(machine.call, 2)
+    return c_address(machine.call, types.float64(types.int64, *[types.float64] * 3))
 
 
-def c_address(dispatcher: Any, operands: int) -> int:
-    """Of a kernel that takes an integer and so many floats, and returns a float."""
-    signature = types.float64(types.int64, *[types.float64] * operands)
+def c_address(dispatcher: Any, signature: Any) -> int:
+    """Of a kernel. Other kernels can call it there without compiling it into themselves."""
     compiled = dispatcher.get_compile_result(signature)
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name))
 
@@ -131,8 +132,34 @@ def run_native(typing: Any, address: Any, arrays: Any, numbers: Any) -> Any:
 
 
 @intrinsic
+def array_at(typing: Any, pointer: Any, shape: Any) -> Any:
+    """In a kernel that `run_native` calls: one of the arrays that it was given, by its address."""
+    kind = types.Array(pointer.dtype, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, lengths = (
+            context.make_array(kind)(context, builder),
+            cgutils.unpack_tuple(builder, arguments[1]),
+        )
+        strides = [INT(pointer.dtype.bitwidth // 8)]
+        for length in lengths[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], length))
+        context.populate_array(
+            array,
+            data=arguments[0],
+            shape=lengths,
+            strides=strides,
+            itemsize=strides[-1],
+            meminfo=None,
+        )
+        return array._getvalue()
+
+    return kind(pointer, types.UniTuple(types.int64, len(shape))), generate
+
+
+@intrinsic
 def run_function(typing: Any, address: Any, code: Any, operands: Any) -> Any:
-    """In a kernel: call the function that `c_address` found."""
+    """In a kernel: call the function at `address`, from an integer and some floats to a float."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [arguments[1], *cgutils.unpack_tuple(builder, arguments[2])]

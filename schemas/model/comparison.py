@@ -30,6 +30,10 @@ def model_differences(old: ResolvedModel, new: ResolvedModel) -> Iterator[str]:
     for p in old.parameters:
         if not _same_number(p.value, other := new.initial_values[p.name]):
             yield f"{p.name} ({p.value:.15g}, not {other:.15g})"
+    before_tables, after_tables = ({(t.name, t.digest) for t in m.tables} for m in (old, new))
+    if changed := sorted({name for name, _ in before_tables ^ after_tables}):
+        yield f"the table of {listing(changed, 4)}"
+        return
     for name in dict.fromkeys(old.drawn + new.drawn):
         if not _same_formula(old.formulas.get(name), new.formulas.get(name)):
             yield f"how {name} is drawn"
@@ -74,11 +78,12 @@ def _same_formulas(a: Mapping[str, Expr], b: Mapping[str, Expr]) -> bool:
 
 
 def _same_event(a: Event, b: Event) -> bool:
-    plain = ("name", "initial_value", "persistent", "values_from_trigger_time")
+    plain = ("name", "initial_value", "persistent", "values_from_trigger_time", "at_execution")
     return (
         all(getattr(a, name) == getattr(b, name) for name in plain)
         and all(
             map(_same_formula, (a.trigger, a.delay, a.priority), (b.trigger, b.delay, b.priority))
         )
         and _same_formulas(a.assignments, b.assignments)
+        and _same_formulas(a.solver.rates if a.solver else {}, b.solver.rates if b.solver else {})
     )

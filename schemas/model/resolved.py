@@ -12,11 +12,13 @@ from schemas.errors import AllstepsError, listing, unknown
 from schemas.expressions import infix
 from schemas.expressions.cancellation import without_residues
 from schemas.expressions.comparisons import has_jumps, is_exact, with_ties
+from schemas.expressions.tables import LookupTable
 from schemas.expressions.trees import (
     ONE,
     TIME,
     ZERO,
     Expr,
+    Rows,
     apply,
     bind_used,
     names_in,
@@ -24,6 +26,7 @@ from schemas.expressions.trees import (
     symbol,
     total,
     uses_time,
+    walk,
 )
 from schemas.model.draws import draws_in, is_whole, typical_value
 from schemas.model.names import names_for_labels, unknown_name
@@ -32,6 +35,8 @@ from schemas.model.names import names_for_labels, unknown_name
 MAX_COUNT = 2**53 - 1
 # An amount within this share of a whole number is that number.
 FLOAT_NOISE = 1e-9
+# Of each step in the numerical solution of rate rules: its polynomial's degree, and relative error.
+DEGREE, TOLERANCE = 10, 1e-10
 
 
 @dataclass(frozen=True)
@@ -124,6 +129,21 @@ class Reaction:
 
 
 @dataclass(frozen=True)
+class Solver:
+    """Rate rules whose next step an event works out, after its assignments. It sets parameters.
+
+    Both mappings go by the parameter that holds a variable's value at the start of the step. In the
+    rates, that parameter stands for the variable.
+    """
+
+    rates: Mapping[str, Expr]
+    # Of the first to the last power of the share of the step that has passed.
+    coefficients: Mapping[str, tuple[str, ...]]
+    span: str  # the length of the step
+    until: str  # and its end
+
+
+@dataclass(frozen=True)
 class Event:
     """An SBML event. Assignments go to parameters, or to species as counts."""
 
@@ -135,19 +155,31 @@ class Event:
     initial_value: bool = True
     persistent: bool = True
     values_from_trigger_time: bool = True
+    at_execution: tuple[str, ...] = ()  # the targets to which that does not apply
+    solver: Solver | None = None
+
+    @staticmethod
+    def keeping(target: str, formula: Expr, name: str = "") -> Event:
+        """The event that keeps a parameter equal to a formula that only jumps."""
+        trigger = apply("ne", formula, symbol(target))
+        return Event(name or target, trigger, {target: formula}, None, None, False, False, False)
 
     def is_late(self, target: str) -> bool:
         """Whether the value for this target is worked out only as the event is carried out."""
-        return not self.values_from_trigger_time
+        return target in self.at_execution or not self.values_from_trigger_time
 
     @property
     def expressions(self) -> list[Expr]:
         optional = [e for e in (self.delay, self.priority) if e is not None]
-        return [self.trigger, *self.assignments.values(), *optional]
+        rates = self.solver.rates.values() if self.solver else ()
+        return [self.trigger, *self.assignments.values(), *optional, *rates]
 
     def rewritten(self, rewrite: Callable[[Expr], Expr]) -> Event:
+        solver = self.solver
         return replace(
             self,
+            solver=solver
+            and replace(solver, rates={n: rewrite(f) for n, f in solver.rates.items()}),
             trigger=rewrite(self.trigger),
             assignments={name: rewrite(value) for name, value in self.assignments.items()},
             delay=self.delay and rewrite(self.delay),
@@ -218,6 +250,10 @@ class ResolvedModel:
         return bool(self.drawn or draws_in(*(e for one in self.events for e in one.expressions)))
 
     @cached_property
+    def tables(self) -> list[LookupTable]:
+        return [node.table for node in walk(self.expressions) if isinstance(node, Rows)]
+
+    @cached_property
     def constants(self) -> dict[str, float]:
         """The values of all other parameters."""
         variables = {p.name for p in self.variables}
@@ -248,7 +284,13 @@ class ResolvedModel:
     def continual(self) -> list[Expr]:
         """The formulas that have a value at every moment, and so can hold no draw."""
         triggers = [event.trigger for event in self.events]
-        return [*(r.law for r in self.reactions), *triggers, *(q.formula for q in self.quantities)]
+        rates = [rate for e in self.events if e.solver for rate in e.solver.rates.values()]
+        return [
+            *(r.law for r in self.reactions),
+            *triggers,
+            *rates,
+            *(q.formula for q in self.quantities),
+        ]
 
     def rewritten(self, rewrite: Callable[[list[Expr]], list[Expr]]) -> ResolvedModel:
         """The model with other `expressions`."""
@@ -332,6 +374,8 @@ class ResolvedModel:
 
     def with_values(self, changes: Mapping[str, float]) -> ResolvedModel:
         """The model with parameters or initial counts set, and every formula worked out anew."""
+        ruled = {q.name for q in self.quantities if start_of(q.name) in self.initial_values}
+        changes = {start_of(name) if name in ruled else name: v for name, v in changes.items()}
         for name, value in changes.items():
             if name not in self.initial_values:
                 if any(q.name == name for q in self.quantities):
@@ -393,6 +437,11 @@ def evaluation_order(formulas: Mapping[str, Expr]) -> list[str]:
         raise AllstepsError(
             f"These definitions are circular: {circle}. Break the circle."
         ) from None
+
+
+def start_of(variable: str) -> str:
+    """The parameter that holds the value of a rate rule's variable when that was last set."""
+    return f"{variable}.start"
 
 
 def drawn_among(formulas: Mapping[str, Expr]) -> tuple[str, ...]:

@@ -4,21 +4,28 @@ import json
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from schemas.bulk import in_bulk
 from schemas.documents import checked, impossible, integer, member
 from schemas.errors import AllstepsError
+from schemas.expressions.tables import LookupTable
 from schemas.expressions.trees import (
     ARITIES,
     DISTRIBUTIONS,
+    LOOKUPS,
     MOST_DRAWS,
     Expr,
+    Rows,
     from_table,
     json_number,
     to_table,
     uses_time,
+    walk,
 )
 from schemas.model.draws import draws_in
 from schemas.model.resolved import (
+    DEGREE,
     MAX_COUNT,
     Event,
     Note,
@@ -26,9 +33,19 @@ from schemas.model.resolved import (
     Quantity,
     Reaction,
     ResolvedModel,
+    Solver,
     Species,
     evaluation_order,
 )
+
+
+@lru_cache(maxsize=1)
+def needs_version_2(model: ResolvedModel) -> bool:
+    """Whether it holds anything that version 1 of the format has no words for."""
+    if model.bursts or model.drawn or not (model.species and model.reactions):
+        return True
+    new = any(node.op in ("draw", "table", "expm1") for node in walk(model.expressions))
+    return new or any(event.at_execution or event.solver for event in model.events)
 
 
 # One recording writes and opens its model several times, and a large one takes a second each time.
@@ -46,6 +63,9 @@ def model_to_json(model: ResolvedModel) -> bytes:
 
     def row(expr: Expr | None) -> int | None:
         return None if expr is None else index[expr]
+
+    def solver(one: Solver) -> dict[str, object]:
+        return vars(one) | {"rates": {name: row(rate) for name, rate in one.rates.items()}}
 
     document = {
         "name": model.name,
@@ -79,6 +99,8 @@ def model_to_json(model: ResolvedModel) -> bytes:
                 "persistent": e.persistent,
                 "values_from_trigger_time": e.values_from_trigger_time,
             }
+            | ({"at_execution": e.at_execution} if e.at_execution else {})
+            | ({"solver": solver(e.solver)} if e.solver else {})
             for e in model.events
         ],
         "quantities": [
@@ -89,7 +111,9 @@ def model_to_json(model: ResolvedModel) -> bytes:
     }
     if model.structural:
         document["structural"] = list(model.structural)
-    return json.dumps(document, separators=(",", ":"), allow_nan=False).encode()
+    return json.dumps(
+        document, separators=(",", ":"), allow_nan=False, default=LookupTable.to_json
+    ).encode()
 
 
 @lru_cache(maxsize=1)
@@ -101,7 +125,7 @@ def model_from_json(text: bytes, source: str = "") -> ResolvedModel:
 
     def node(row: Any) -> Expr:
         found = nodes[integer(row, "the row of a formula", 0, len(nodes) - 1)]
-        if found.op == "draw":
+        if found.op == "draw" or isinstance(found, Rows):
             raise impossible(row, "the row of a formula")
         return found
 
@@ -114,6 +138,14 @@ def model_from_json(text: bytes, source: str = "") -> ResolvedModel:
     def named(key: str) -> list[tuple[str, Any]]:
         return [(member(item, "name", str), item) for item in member(document, key, list)]
 
+    def solver(s: Any) -> Solver:
+        return Solver(
+            {start: node(row) for start, row in member(s, "rates", dict).items()},
+            {start: _names(names) for start, names in member(s, "coefficients", dict).items()},
+            member(s, "span", str),
+            member(s, "until", str),
+        )
+
     def event(name: str, e: Any) -> Event:
         return Event(
             name,
@@ -124,6 +156,8 @@ def model_from_json(text: bytes, source: str = "") -> ResolvedModel:
             member(e, "initial_value", bool),
             member(e, "persistent", bool),
             member(e, "values_from_trigger_time", bool),
+            _names(e.get("at_execution", [])),
+            solver(e["solver"]) if "solver" in e else None,
         )
 
     model = ResolvedModel(
@@ -152,10 +186,7 @@ def model_from_json(text: bytes, source: str = "") -> ResolvedModel:
             for n in member(document, "notes", list)
         ),
         source=source,
-        structural=tuple(
-            checked(name, str, "a name")
-            for name in checked(document.get("structural", []), list, "'structural'")
-        ),
+        structural=_names(document.get("structural", [])),
     )
     _check_names(model, nodes)
     return model
@@ -167,9 +198,16 @@ def _read_expressions(rows: list[Any]) -> list[Expr]:
             case [str(op), *operands] if op in ARITIES:
                 for operand in operands:
                     integer(operand, "the row of an operand", 0, number - 1)
-                drawing = [k for k, operand in enumerate(operands) if rows[operand][0] == "draw"]
-                if drawing != [len(operands) - 1] * (op in DISTRIBUTIONS):
+                # These two kinds are operands only of what is made for them.
+                kinds = {
+                    k: rows[i][0] for k, i in enumerate(operands) if rows[i][0] in ("draw", "rows")
+                }
+                drawing = {len(operands) - 1: "draw"} if op in DISTRIBUTIONS else {}
+                if kinds != ({0: "rows"} if op in LOOKUPS else drawing):
                     raise impossible(row, "a formula")
+            case ["rows", table]:
+                x, y = ([_number(value) for value in member(table, key, list)] for key in "xy")
+                row[1] = LookupTable(member(table, "name", str), np.array(x), np.array(y))
             case ["draw", which]:
                 integer(which, "the number of a draw", 0, MOST_DRAWS)
             case ["number", value]:
@@ -184,6 +222,10 @@ def _read_expressions(rows: list[Any]) -> list[Expr]:
 def _number(value: Any) -> float:
     spelled = value in ("inf", "-inf", "nan")
     return float(value if spelled else checked(value, int | float, "a number"))
+
+
+def _names(names: Any) -> tuple[str, ...]:
+    return tuple(checked(name, str, "a name") for name in checked(names, list, "a list of names"))
 
 
 def _count(value: Any) -> int:
@@ -205,6 +247,18 @@ def _burst(reaction: Any) -> tuple[str, float]:
     return member(reaction, "burst", str), float(chance)
 
 
+def _check_solvers(events: list[Event]) -> None:
+    """Kernels write to the parameters that a solver names, unchecked."""
+    for event in events:
+        solver = event.solver
+        assert solver is not None
+        own = solver.coefficients
+        names = {solver.span, solver.until, *own}.union(*own.values())
+        shaped = own.keys() == solver.rates.keys() and set(map(len, own.values())) == {DEGREE}
+        if len(events) > 1 or not shaped or not names <= event.assignments.keys():
+            raise ValueError(f"the solver of '{event.name}' does not fit the model")
+
+
 def _check_names(model: ResolvedModel, nodes: list[Expr]) -> None:
     if len(model.initial_values) < len(model.species) + len(model.parameters):
         raise ValueError("two species or parameters have one name")
@@ -216,6 +270,7 @@ def _check_names(model: ResolvedModel, nodes: list[Expr]) -> None:
     )
     if unknown := (reacting - set(model.species_names)) | (used - model.initial_values.keys()):
         raise ValueError(f"'{min(unknown)}' is used but not defined")
+    _check_solvers([event for event in model.events if event.solver])
     if any(node.op == "draw" for node in nodes) and draws_in(*model.continual):
         raise ValueError("a law, a trigger or a quantity holds a draw")
     if uses_time(*model.formulas.values()):

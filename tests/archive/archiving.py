@@ -13,6 +13,7 @@ import allsteps
 
 ROOT = Path(__file__).parents[2]
 FROZEN = Path(__file__).parent / "formats" / "v1"
+CELL = FROZEN.with_name("v2") / "cell" / "cell.ant"
 FORMS = pytest.mark.parametrize("name", ["runs", "runs.h5"])
 POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limits and locks")
 SHORT = {"t_end": 4, "runs": 6}

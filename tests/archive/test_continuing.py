@@ -23,6 +23,7 @@ MODELS = {
     "delays": f"{BIRTH_AND_DEATH}; at 7 after (X > 105): X = X/2; at (sin(time) > 0.3): k = 2/k",
     "pulses": "=> X; 100*piecewise(1, time % 3 < 1, 0.1); X => ; X; X = 0",
     "draws": "=> n X; 30*k; X => ; X; n := floor(exponential(0.5)); k = uniform(1, 2); X = 0",
+    "rate rules": "=> X; 30*V; X = 0; V = 1; V' = V - V*V/4; at V > 2: V = 1, X = binomial(X, 0.5)",
     "thinned": "=> X; 50*(1 + sin(time)); X => ; X; X = 0",
 }
 

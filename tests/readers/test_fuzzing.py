@@ -53,7 +53,7 @@ def read_expression(text):
 def read_network(text):
     source = Source(text)
     identify(source)
-    model = model_from_json(model_to_json(read_net(source, {}, UnitOptions())))
+    model = model_from_json(model_to_json(read_net(source, {}, {}, UnitOptions())))
     assert describe_model.text(model)
     assert len(Network(model).propensities) == len(model.reactions)
 

@@ -31,7 +31,10 @@ def raw(content):
 DOUBLING = {"f0": "x*x + x"} | {f"f{i}": f"f{i - 1}(f{i - 1}(x))" for i in range(1, 40)}
 CHAIN = {"f0": "x"} | {f"f{i}": f"f{i - 1}(x)" for i in range(1, 400)}
 REFUSALS = {
-    "rate rule changes 'y'": BIRTH + "y' = 1; y = 0",
+    "rate rule for 'y' reads X": BIRTH + "y' = X; y = 0",
+    "rate rule changes 'X', and so does reaction 'J'": sbml(
+        body=f'<listOfRules><rateRule variable="X">{mathml("1")}</rateRule></listOfRules>'
+    ),
     "is not linear in 'y'": BIRTH + "0 = y*y - X",
     "has the unknowns y, z": BIRTH + "0 = y + z - X",
     "'X - 3' has no unknown": sbml(body=algebraic("X - 3")),

@@ -33,7 +33,6 @@ def test_every_fit_model_loads_and_is_closed(corpus):
 @pytest.mark.parametrize(
     ("number", "message"),
     [
-        ("0006", "rate rule changes 'u'"),
         ("0010", "'MKK' comes to 1.7e.17 molecules.*`system_size="),
         ("0024", "'TL' uses delay"),
         ("0039", "'v1' has a fractional stoichiometry"),

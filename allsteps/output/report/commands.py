@@ -17,7 +17,7 @@ def record_command(catalog: Catalog) -> str:
             for o in settings.origins
         )
         return _comment(f"{catalog.path} was packed or imported. Its runs: {sources}.")
-    values = given.get("set")
+    values, tables = given.get("set"), given.get("input")
     flags: dict[str, Sequence[object]] = {
         "-o": [_as_argument(catalog.path)],
         "--t-end": [settings.t_end],
@@ -25,6 +25,7 @@ def record_command(catalog: Catalog) -> str:
         "--runs": [catalog.settled],
         "--seed": [settings.seed],
         "--set": [f"{k}={v!r}" for k, v in values.items()] if isinstance(values, dict) else [],
+        "--input": [f"{name}=FILE" for name in tables] if isinstance(tables, dict) else [],
         "--units": [given.get("units")] * (given.get("units") != "auto"),
         "--system-size": [given.get("system_size")],
         "--method": [settings.method],

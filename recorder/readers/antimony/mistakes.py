@@ -58,6 +58,12 @@ def syntax_error(message: str, source: Source, code: str) -> AllstepsError:
             f"in a formula, '{factor} {name}' is a number with the unit {name}, and no such unit "
             f"is defined. For a product, write '{factor}*{name}'",
         )
+    # libAntimony declares no package for a draw that stands only there.
+    if "csymbol" in message and (drawn := re.search(r"<rateRule> uses '(\w+)'", message)):
+        return AllstepsError(
+            f"{source.title} has a rate rule that draws from {drawn[1]}(), which has no meaning "
+            "there. Draw a parameter instead."
+        )
     if "from libSBML:" in message:  # found after parsing, so the line is merely the last one
         message = re.sub(r"Reference: L\d.*?Section [\d.]+", "", message.split("from libSBML:")[1])
         message = message.strip()[:800]

@@ -1,21 +1,24 @@
 """Reaction networks as BioNetGen writes them (.net)."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cache, lru_cache, partial
+from pathlib import Path
 
 from recorder.readers import limits
 from recorder.readers.bionetgen.blocks import Blocks
 from recorder.readers.bionetgen.formulas import parse_formula
 from recorder.readers.bionetgen.rates import NAMED_LAWS, Reactants, elementary
-from recorder.readers.resolve.definitions import evaluate, resolve
+from recorder.readers.resolve.definitions import evaluate, redefined, resolve
 from recorder.readers.resolve.fixed_species import are_counts, changed_by
 from recorder.readers.resolve.initial_state import start
+from recorder.readers.resolve.inputs import with_inputs
 from recorder.readers.resolve.units import Scale, Unit, UnitOptions, check_counts, choose_scale
 from recorder.readers.source import Source
 from schemas.bulk import in_bulk
 from schemas.errors import AllstepsError
-from schemas.expressions.trees import Expr, number, substitute, symbol, total, uses_time
+from schemas.expressions.tables import LookupTable
+from schemas.expressions.trees import Expr, names_in, number, substitute, symbol, total, uses_time
 from schemas.model.resolved import Quantity, Reaction, ResolvedModel
 
 _UNIT = Unit("undeclared")
@@ -32,20 +35,35 @@ _NAMED_LAW = re.compile(rf"(?:(\S+)\*)?({'|'.join(NAMED_LAWS)})\s+([\w.].*)")
 
 
 @in_bulk()
-def read_net(source: Source, values: Mapping[str, float], options: UnitOptions) -> ResolvedModel:
-    network, scale, kinetics, reactions = _parsed(source, options)
+def read_net(
+    source: Source,
+    values: Mapping[str, float],
+    tables: Mapping[str, LookupTable],
+    options: UnitOptions,
+) -> ResolvedModel:
+    parse = _parsed.__wrapped__ if source.refers_to_files else _parsed
+    network, scale, kinetics, reactions = parse(source, options)
     size = scale.molecules(_UNIT)
     formulas = {n: f * size if n in network.labels else f for n, f in network.initial.items()}
     known = evaluate(formulas | {n: number(v) for n, v in values.items() if n in formulas})
     changing = changed_by(reactions)
-    if real := [n for n in network.labels if n not in changing and not are_counts(known[n])]:
+    unchanged = [name for name in network.labels if name not in changing]
+    if real := [name for name in unchanged if name in tables or not are_counts(known[name])]:
         reactions = tuple(_Kinetics(network, size, set(real)).reactions())
     counts = {n: known[n] for n in network.labels if n in changing and n not in values}
     notes = (*scale.notes, *check_counts(options, counts, dict.fromkeys(known, size), {}))
     quantities = [Quantity(name, group, reported=True) for name, group in network.groups.items()]
     quantities += [Quantity(name, kinetics.meanings[symbol(name)]) for name in network.functions]
     model = ResolvedModel(source.name, (), (), reactions, (), tuple(quantities), notes)
-    return start(model, list(network.labels), real, network.labels, formulas, values)
+    model = start(model, list(network.labels), real, network.labels, formulas, values)
+    return with_inputs(_following(model, tables), tables) if tables else model
+
+
+def _following(model: ResolvedModel, inputs: Collection[str]) -> ResolvedModel:
+    """BioNetGen makes a parameter of each rate that is a formula, which must follow any input."""
+    formulas = resolve({p.name: p.formula for p in model.parameters if p.formula})
+    followers = {node: f for node, f in formulas.items() if not names_in(f).isdisjoint(inputs)}
+    return redefined(model, followers, followers)
 
 
 @lru_cache(2)
@@ -53,7 +71,7 @@ def _parsed(
     source: Source, options: UnitOptions
 ) -> tuple["_Declarations", Scale, "_Kinetics", tuple[Reaction, ...]]:
     """What does not depend on the values, which a loop may change many times."""
-    network = _Declarations(Blocks(source))
+    network = _Declarations(Blocks(source), source.path)
     amounts = evaluate(network.initial)
     amounts = {name: amounts[name] for name in network.labels}
     scale = choose_scale(options, [_UNIT], amounts, [], amounts.keys() - network.fixed)
@@ -64,8 +82,8 @@ def _parsed(
 class _Declarations:
     """Everything but the reactions."""
 
-    def __init__(self, blocks: Blocks) -> None:
-        self.blocks = blocks
+    def __init__(self, blocks: Blocks, path: Path | None) -> None:
+        self.blocks, self.path = blocks, path
         self.names: set[str] = set()
         parameters, functions, groups = map(self._declare, ("parameters", "functions", "groups"))
         self.initial = self._parse_all(parameters, set(parameters))
@@ -103,7 +121,7 @@ class _Declarations:
         formulas = {}
         for name, (line, text) in entries.items():
             with self.blocks.reading(line):
-                formulas[name] = parse_formula(text, names)
+                formulas[name] = parse_formula(text, names, name, self.path)
                 if names is not self.names and uses_time(formulas[name]):
                     raise AllstepsError(f"'{name}' depends on time. Make it a function.")
         return formulas

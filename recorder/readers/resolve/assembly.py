@@ -5,23 +5,34 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
+from recorder.readers.rate_rules.model import with_rate_rules
 from recorder.readers.resolve import fixed_species
 from recorder.readers.resolve.definitions import evaluate
 from recorder.readers.resolve.directions import settle_directions
 from recorder.readers.resolve.draft import Draft
 from recorder.readers.resolve.initial_state import start
+from recorder.readers.resolve.inputs import input_formulas, with_inputs
 from recorder.readers.resolve.stoichiometry import Stoichiometry
 from recorder.readers.resolve.trials import Trials
 from recorder.readers.resolve.units import UnitOptions, check_counts, choose_scale
 from recorder.readers.resolve.unset import fill_unset
 from recorder.readers.resolve.warnings import warnings_for
-from schemas.errors import listing
+from schemas.errors import AllstepsError, listing
+from schemas.expressions.tables import LookupTable
 from schemas.expressions.trees import TIME, ZERO, Expr, bind, number, substitute, symbol
 from schemas.model.draws import at_median
 from schemas.model.resolved import Event, Note, Reaction, ResolvedModel, drawn_among
 
 
-def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) -> ResolvedModel:
+def assemble(
+    draft: Draft,
+    values: Mapping[str, float],
+    tables: Mapping[str, LookupTable],
+    options: UnitOptions,
+) -> ResolvedModel:
+    """`values` include those of the `tables` at time 0."""
+    for name in tables.keys() & draft.rates.keys():
+        raise AllstepsError(f"'{name}' has a rate rule, so it cannot follow an `input`. Keep one.")
     draft, initial = fill_unset(draft, values)
     # The file's own values decide on its units, so that setting a value never changes them.
     own = evaluate(initial)
@@ -36,7 +47,10 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
     events = tuple(map(in_counts.event, draft.events))
 
     drawn = drawn_among({name: f for name, f in formulas.items() if name not in values})
-    stoichiometry = Stoichiometry(draft, known, drawn, molecules, scale.molecules(draft.extent))
+    timed = [*draft.rates, *tables]
+    stoichiometry = Stoichiometry(
+        draft, known, [*drawn, *timed], molecules, scale.molecules(draft.extent)
+    )
     reactions, laws = [], dict(draft.laws)
     for channel in draft.channels:
         reactants, products, firings = stoichiometry.of(channel)
@@ -47,7 +61,11 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
             laws[channel.reaction] = replace(net, law=number(firings) * in_counts(net.law))
 
     trials_of = partial(Trials, events=events, species=draft.species, initial=known)
-    empty = [name for name in draft.species if known[name] == own[name] == 0 and name not in drawn]
+    empty = [
+        name
+        for name in draft.species
+        if known[name] == own[name] == 0 and name not in (*drawn, *timed)
+    ]
     sources = fixed_species.placeholder_sources(
         reactions, laws, events, trials_of(reactions), empty, draft.called_empty
     )
@@ -58,7 +76,7 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
     real = fixed_species.real_valued(unchanged, inputs, trials_of(reactions))
     starts = {name: formulas[name] for name in drawn}
     fractions = fixed_species.drawn_as_fractions(starts, events, draft.species, known)
-    fractions.update(real)
+    fractions.update(real, timed)
     real = [name for name in unchanged if name in fractions]
     reactions = fixed_species.without(set(real), reactions)
     reactions, decisions = settle_directions(reactions, laws, trials_of)
@@ -81,7 +99,11 @@ def assemble(draft: Draft, values: Mapping[str, float], options: UnitOptions) ->
     model = ResolvedModel(draft.name, (), (), tuple(reactions), events, quantities, tuple(notes))
     started = start(model, list(draft.species), real, draft.labels, formulas, values)
     notes = [*started.notes, *warnings_for(started)]
-    return replace(started, notes=tuple(notes), structural=tuple(sorted(stoichiometry.inputs)))
+    model = replace(started, notes=tuple(notes), structural=tuple(sorted(stoichiometry.inputs)))
+    inputs_now = input_formulas(tables)
+    rates = {n: substitute([in_counts(f, n)], inputs_now)[0] for n, f in draft.rates.items()}
+    sizes = {n: substitute([in_counts(f)], inputs_now)[0] for n, f in draft.sizes.items()}
+    return with_rate_rules(with_inputs(model, tables), rates, sizes)
 
 
 class _InCounts:

@@ -1,11 +1,16 @@
 """Names that stand for formulas, written out wherever they are used."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import TypeVar
 
 from recorder.readers import limits
+from schemas.expressions.comparisons import without_ties
 from schemas.expressions.trees import Expr, fold, substitute, symbol
 from schemas.model.draws import typical_value
-from schemas.model.resolved import evaluation_order
+from schemas.model.resolved import Parameter, Quantity, ResolvedModel, Species, evaluation_order
+
+_Item = TypeVar("_Item", Species, Parameter)
 
 
 def resolve(definitions: Mapping[str, Expr]) -> dict[Expr, Expr]:
@@ -26,3 +31,24 @@ def evaluate(formulas: Mapping[str, Expr]) -> dict[str, float]:
     for name in evaluation_order(formulas):
         known[name] = typical_value(formulas[name], known)
     return known
+
+
+def redefined(
+    model: ResolvedModel, meanings: Mapping[Expr, Expr], starts: Mapping[Expr, Expr]
+) -> ResolvedModel:
+    """The model with some parameters as named quantities, which initial values read as `starts`.
+
+    Comparisons are left as they were written, for `with_values` to judge anew.
+    """
+
+    def started(item: _Item) -> _Item:
+        return replace(item, formula=item.formula and substitute([item.formula], starts)[0])
+
+    named = {quantity.name for quantity in model.quantities}
+    unnamed = [Quantity(node.name, node) for node in meanings if node.name not in named]
+    return replace(
+        model,
+        species=tuple(map(started, model.species)),
+        parameters=tuple(started(p) for p in model.parameters if symbol(p.name) not in meanings),
+        quantities=(*model.quantities, *unnamed),
+    ).rewritten(lambda formulas: substitute(without_ties(formulas), meanings))

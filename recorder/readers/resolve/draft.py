@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from recorder.readers.resolve.units import Unit
-from schemas.expressions.trees import Expr
+from schemas.expressions.trees import Expr, symbol
 from schemas.model.resolved import Event, Note, Quantity
 
 
@@ -50,6 +50,8 @@ class Draft:
     extent: Unit
     conversions: dict[str, Expr]  # the conversion factors of the species that have one
     concentration_laws: dict[str, list[str]]  # by compartment: laws that never name its size
+    rates: dict[str, Expr]  # of the variables of rate rules
+    sizes: dict[str, Expr]  # what each of those is divided by, if it is written as a concentration
     notes: list[Note] = field(default_factory=list)
 
     @property
@@ -66,4 +68,5 @@ class Draft:
             *(count for c in self.channels for _, count in (*c.reactants, *c.products)),
             *(expr for event in self.events for expr in event.expressions),
             *self.conversions.values(),
+            *(symbol(name) * rate for name, rate in self.rates.items()),
         ]

@@ -47,6 +47,7 @@ def _unknowns(model: Any) -> dict[str, tuple[bool, bool]]:
     taken = {
         a.getVariable() for e in model.getListOfEvents() for a in e.getListOfEventAssignments()
     }
+    taken |= {rule.getVariable() for rule in model.getListOfRules() if rule.isRate()}
     reacting = set()
     for reaction in model.getListOfReactions():
         left, right = (

@@ -63,7 +63,7 @@ def _check_sizes(event: Event, symbols: Symbols, targets: set[str]) -> None:
     for target in event.assignments:
         size = symbols.resolved(symbols.amount_per_value(target))
         inputs = names_in(size)
-        drifts = uses_time(size) or bool(inputs & symbols.species.keys())
+        drifts = uses_time(size) or bool(inputs & {*symbols.species, *symbols.rates})
         stale = event.values_from_trigger_time and (
             bool(inputs & targets) or (drifts and event.delay is not None)
         )

@@ -10,7 +10,7 @@ from recorder.readers.sbml.comp import flatten
 from recorder.readers.sbml.document import parse_document
 from recorder.readers.sbml.events import read_events
 from recorder.readers.sbml.reactions import read_channels
-from recorder.readers.sbml.refusals import refuse_unsupported
+from recorder.readers.sbml.refusals import refuse_unsupported, without_draws
 from recorder.readers.sbml.symbols import Symbols
 from recorder.readers.sbml.units import substance_unit
 from recorder.readers.source import Source
@@ -62,6 +62,8 @@ def read_sbml(source: Source, settings: Collection[str]) -> Draft:
         extent=substance_unit(model, model.getExtentUnits()),
         conversions=_conversions(model, symbols),
         concentration_laws=_concentration_laws(symbols),
+        rates={name: _rate(name, symbols) for name in symbols.rates},
+        sizes={n: symbols.resolved(symbols.amount_per_value(n)) for n in symbols.rates},
         notes=notes,
     )
 
@@ -104,6 +106,11 @@ def _parameters(symbols: Symbols) -> dict[str, Expr | None]:
         for name, value in symbols.values.items()
         if name not in left_out
     }
+
+
+def _rate(name: str, symbols: Symbols) -> Expr:
+    rate = symbols.resolved(symbols.rates[name] * symbols.amount_per_value(name))
+    return without_draws(rate, f"The rate rule for '{name}'")
 
 
 def _quantity(name: str, symbols: Symbols, labels: dict[str, str]) -> Quantity:

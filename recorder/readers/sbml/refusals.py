@@ -27,12 +27,7 @@ def without_draws(formula: Expr, where: str) -> Expr:
 
 
 def _constructs(model: Any) -> Iterator[str]:
-    rules, reactions = list(model.getListOfRules()), list(model.getListOfReactions())
-    if names := [rule.getVariable() for rule in rules if rule.isRate()]:
-        yield (
-            f"A rate rule changes {_quoted(names)} continuously, which exact simulation cannot "
-            "follow. Write it as reactions, or as an assignment rule in time."
-        )
+    reactions = list(model.getListOfReactions())
     if names := [r.getId() for r in reactions if r.isSetFast() and r.getFast()]:
         yield (
             f"Reaction {_quoted(names)} is marked fast, which asks for instant equilibrium. "
@@ -61,7 +56,8 @@ def _contradictions(model: Any) -> Iterator[str]:
             yield f"The id {_quoted(twice)} is declared twice. Rename one."
     ruled = [rule.getVariable() for rule in model.getListOfRules() if rule.isAssignment()]
     initial = [assignment.getSymbol() for assignment in model.getListOfInitialAssignments()]
-    if twice := _repeated(ruled + initial):
+    rated = [rule.getVariable() for rule in model.getListOfRules() if rule.isRate()]
+    if twice := _repeated(ruled + initial) or _repeated(ruled + rated):
         yield f"{_quoted(twice)} has more than one rule or initial assignment. Keep one."
 
 

@@ -32,7 +32,12 @@ class Symbols:
         self.rules = {
             rule.getVariable(): self._assignment(rule.getVariable(), rule, "The rule for")
             for rule in rules
-            if not rule.isAlgebraic()
+            if rule.isAssignment()
+        }
+        self.rates = {
+            rule.getVariable(): self._assignment(rule.getVariable(), rule, "The rate rule for")
+            for rule in rules
+            if rule.isRate()
         }
         zeros = [self.written(r.getMath(), "An algebraic rule") for r in rules if r.isAlgebraic()]
         solved, said = solve_algebraic(model, zeros, self.rules)
@@ -141,7 +146,7 @@ class Symbols:
         name = "default_compartment"
         if name not in self.compartments or self.values[name] is not ONE:
             return set()
-        assigned = name in self.rules or name in self.initial_assignments
+        assigned = name in (*self.rules, *self.rates, *self.initial_assignments)
         changed = any(event.getEventAssignment(name) for event in model.getListOfEvents())
         return set() if assigned or changed else {name}
 

@@ -36,7 +36,7 @@ _RESOLUTION, _LEAST_REACH = 2.0**-43, 1e-290
 _MOST_DOUBLINGS = 16
 # A time of so few digits within an instant is taken for the exact one.
 _DIGITS = 9
-_MOST_BISECTIONS = 1_000_000
+_MOST_SECANTS, _MOST_BISECTIONS = 12, 1_000_000
 
 
 @inlined
@@ -74,6 +74,27 @@ def _holds(code: Indices, switch: Any, r: Floats, since: float, until: float) ->
     return bool(_value(switch.kind, low) == held == _value(switch.kind, high))
 
 
+@inlined
+def _secant(code: Indices, switch: Any, r: Floats, start: float, limit: float) -> float:
+    """A guess at the turn, which only saves time. If all is smooth, it is within a few floats."""
+    first = _bounds(code, switch, r, start, start)[0]
+    last = _bounds(code, switch, r, limit, limit)[0]
+    whole = np.floor(first) + 1 if last > first else np.ceil(first) - 1
+    goal = 0.0 if switch.kind == SIGN else whole
+    if not min(first, last) < goal < max(first, last):
+        return math.nan
+    # Growth may be so steep by the limit that the line to it would not leave the start.
+    guess = start + (limit - start) * max((goal - first) / (last - first), 2.0**-30)
+    before, value_before = start, first
+    for _ in range(_MOST_SECANTS):
+        value = _bounds(code, switch, r, guess, guess)[0]
+        move = (goal - value) * (guess - before) / (value - value_before)
+        before, value_before, guess = guess, value, guess + move
+        if not (start < guess < limit and abs(move) > _reach(switch, r, guess)):
+            break
+    return float(guess)
+
+
 @subkernel
 def _search(code: Indices, switch: Any, r: Floats, start: float, limit: float) -> float:
     """When the switch may first turn after `start`, or else `limit`; NaN if that cannot be found.
@@ -81,16 +102,12 @@ def _search(code: Indices, switch: Any, r: Floats, start: float, limit: float) -
     A span in which it cannot turn is skipped whole; any other is halved, down to one float.
     """
     time, span, growth = start, limit - start, 1.0
-    # Most arguments are linear, and then a secant comes within a few floats of the turn.
-    first, last = (
-        _bounds(code, switch, r, start, start)[0],
-        _bounds(code, switch, r, limit, limit)[0],
-    )
-    whole = np.floor(first) + 1 if last > first else np.ceil(first) - 1
-    guess = start + span * ((0.0 if switch.kind == SIGN else whole) - first) / (last - first)
-    slack = _reach(switch, r, guess) / 128
-    if start < guess - slack < limit and _holds(code, switch, r, start, guess - slack):
-        time, span = guess - slack, slack
+    guess = _secant(code, switch, r, start, limit)
+    for share in (1 / 128, 1.0):
+        slack = _reach(switch, r, guess) * share
+        if start < guess - slack < limit and _holds(code, switch, r, start, guess - slack):
+            time, span = guess - slack, slack
+            break
     for _ in range(_MOST_BISECTIONS):
         following = np.nextafter(time, np.inf)
         stop = max(min(time + span, limit), following)

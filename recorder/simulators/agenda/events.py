@@ -17,6 +17,7 @@ from recorder.simulators.agenda.registers import (
     named,
     run,
 )
+from recorder.simulators.agenda.solver import Stepper, compile_stepper, take_step
 from recorder.simulators.agenda.switches import Switches
 from recorder.simulators.faults import (
     BAD_ASSIGNMENT,
@@ -25,6 +26,7 @@ from recorder.simulators.faults import (
     MAX_EVENTS_AT_ONCE,
     MAX_PENDING_EVENTS,
     NO_ROOM,
+    NO_SOLUTION,
     NONE,
     QUEUE_FULL,
 )
@@ -59,6 +61,7 @@ class Events(NamedTuple):
     table: Array
     targets: Ints  # registers
     scripts: Scripts
+    stepper: Stepper
     triggers: int  # a routine for them all
     prioritized: bool
     counts_end: int  # the register after the last count
@@ -92,6 +95,7 @@ def compile_events(assembler: Assembler, switches: Switches) -> tuple[Events, li
         np.array(rows, EVENT_ROW),
         np.array(targets, np.int64),
         writer.scripts,
+        compile_stepper(assembler),
         assembler.routine(triggers),
         any(event.priority is not None for event in events),
         VALUES + len(assembler.model.species),
@@ -224,4 +228,8 @@ def carry_out(
         r[target] = value
     if e == events.terminal:
         r[QUEUED] = 0
+    if e == events.stepper.event:
+        lost = take_step(code, events.stepper, r)
+        if lost >= 0:
+            return NO_SOLUTION, lost
     return NONE, 0

@@ -1,0 +1,46 @@
+"""The tables that `input` names, in whichever form they are given."""
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from allsteps.api import arguments
+from schemas.errors import AllstepsError
+from schemas.expressions.tables import LookupTable
+
+
+def read_tables(given: arguments.Inputs) -> dict[str, LookupTable]:
+    tables: dict[str, LookupTable] = {}
+    for name, source in given.items() if isinstance(given, Mapping) else _pairs(given):
+        if name in tables:
+            raise AllstepsError(f"`input` gives {name} two tables. Keep one.")
+        tables[name] = _table(name, source)
+    return tables
+
+
+def _pairs(given: Any) -> Iterable[tuple[str, str]]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    for text in given if several else [] if given is None else [given]:
+        name, _, file = (part.strip() for part in str(text).partition("="))
+        if not (name and file):
+            raise AllstepsError(f"`input` needs NAME=FILE, as in u=dose.csv, not '{text}'.")
+        yield name, file
+
+
+def _table(name: str, source: Any) -> LookupTable:
+    # This imports pandas, which recording does without.
+    from recorder.importing.inputs import checked_table, read_input
+
+    if isinstance(source, str | PathLike):
+        return read_input(name, arguments.path(source))
+    try:
+        x, y = np.array((source.index, source) if hasattr(source, "iloc") else source, dtype=float)
+        if x.ndim != 1 or not len(x):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise AllstepsError(
+            f"`input` {name} needs a file, a pandas Series, or a pair of times and values."
+        ) from None
+    return checked_table(name, x, y, f"`input` {name}, entry", range(1, len(x) + 1))

@@ -1,0 +1,51 @@
+"""BioNetGen's `tfun`: a function that is given by two lists, or by a file of two columns."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from schemas.errors import AllstepsError
+from schemas.expressions.tables import LookupTable
+from schemas.expressions.trees import Expr, apply, rows_of
+
+TFUN = re.compile(
+    r"""\btfun\s*\(\s*
+    (?: \[(?P<x>[^\]]*)\] \s*,\s* \[(?P<y>[^\]]*)\] | (?P<quote>['"])(?P<file>[^'"]+)(?P=quote) )
+    (?: \s*,\s* (?P<index>\w+) (?:\s*\(\s*\))? )?
+    (?: \s*,\s* method \s*=>\s* ['"](?P<method>linear|step)['"] )? \s*\)""",
+    re.VERBOSE,
+)
+
+
+def read_tfun(
+    call: re.Match[str], name: str, lookup: Callable[[str], Expr], model: Path | None
+) -> Expr:
+    """`name` is that of the function, and `model` is the file that holds it."""
+    # This imports pandas, which most networks do without.
+    from recorder.importing.inputs import checked_table, read_input
+
+    if call["file"]:
+        table = read_input(name, _beside(model, call["file"]))
+    else:
+        try:
+            x, y = np.array([call[key].split(",") for key in "xy"], dtype=float)
+        except ValueError:
+            raise AllstepsError("tfun() needs two lists of numbers of one length.") from None
+        table = checked_table(name, x, y, "In tfun(), entry", range(1, len(x) + 1))
+    if call["method"] == "step":
+        table = LookupTable(name, table.x.repeat(2)[1:], table.y.repeat(2)[:-1])
+    return apply("table", rows_of(table), lookup(call["index"] or "time"))
+
+
+def _beside(model: Path | None, name: str) -> Path:
+    """Only files in the model's own folder, or below it, are opened."""
+    if model:
+        folder = model.resolve().parent
+        if (path := (folder / name).resolve()).is_relative_to(folder) and path.is_file():
+            return path
+    raise AllstepsError(
+        f"The table '{name}' is not a file in the model's folder. Put it there, and refer to it by "
+        "its file name."
+    )

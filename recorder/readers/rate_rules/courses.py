@@ -1,0 +1,106 @@
+"""The course of each variable of a rate rule, from its value when it was last set.
+
+That value is the parameter `V.start`, and that time is `V.since`. A rule `V' = a + b*V` has a
+closed form. All others are solved together, one polynomial after another.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from schemas.expressions.trees import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    names_in,
+    substitute,
+    symbol,
+    uses_time,
+)
+from schemas.model.resolved import DEGREE, Parameter, Solver, start_of
+
+
+class RuleCourse(NamedTuple):
+    """Variables that start anew together, whenever an event sets any of `reads`."""
+
+    formulas: dict[str, Expr]
+    reads: set[str]
+    clock: tuple[str, ...]  # the parameters that take the time then
+    parameters: tuple[Parameter, ...]  # all that it needs but the starts
+    solver: Solver | None = None
+
+
+def affine(formula: Expr, name: str) -> tuple[Expr, Expr] | None:
+    """a and b, if it is a + b*name and they do not hold that name."""
+
+    def visit(node: Expr, args: list[tuple[Expr, Expr] | None]) -> tuple[Expr, Expr] | None:
+        lines = [line for line in args if line]
+        if len(lines) < len(args):
+            return None
+        if all(slope is ZERO for _, slope in lines):
+            return (ZERO, ONE) if node is symbol(name) else (node, ZERO)
+        (a, b), (c, d) = lines[0], lines[-1]
+        match node.op:
+            case "add" | "sub":
+                return apply(node.op, a, c), apply(node.op, b, d)
+            case "neg":
+                return -a, -b
+            case "mul" | "div" if d is ZERO:
+                return ZERO if a is ZERO else apply(node.op, a, c), apply(node.op, b, c)
+            case "mul" if b is ZERO:
+                return ZERO if c is ZERO else a * c, a * d
+            case "if" if b is ZERO:
+                pairs = zip(*lines[1:], strict=True)
+                constant, slope = (p if p is q else apply("if", a, p, q) for p, q in pairs)
+                return constant, slope
+        return None
+
+    return fold([formula], visit)[0]
+
+
+def courses_of(rates: Mapping[str, Expr], assigned: Collection[str]) -> list[RuleCourse]:
+    """`assigned` are the names that events set."""
+    closed = {}
+    for name, rate in rates.items():
+        reads = names_in(rate) | {name}
+        if len(reads & rates.keys()) == 1 and not uses_time(rate) and (line := affine(rate, name)):
+            clock = (f"{name}.since",) * (not reads.isdisjoint(assigned))
+            formula = _closed_form(name, *line, TIME - symbol(clock[0]) if clock else TIME)
+            closed[name] = RuleCourse({name: formula}, reads, clock, _zeros(clock))
+    others = {name: rate for name, rate in rates.items() if name not in closed}
+    return [*closed.values(), *([_numerical(others, closed)] if others else [])]
+
+
+def _closed_form(name: str, a: Expr, b: Expr, elapsed: Expr) -> Expr:
+    """Time enters it once, so that its bounds are tight."""
+    start = symbol(start_of(name))
+    if a is ZERO:
+        return start * apply("exp", b * elapsed)
+    relaxing = start + (start + a / b) * apply("expm1", b * elapsed)
+    return apply("if", b, relaxing, start + a * elapsed)
+
+
+def _numerical(rates: Mapping[str, Expr], closed: Mapping[str, RuleCourse]) -> RuleCourse:
+    since, until, span = (f"{next(iter(rates))}.{part}" for part in ("since", "until", "span"))
+    share = apply("min", apply("max", (TIME - symbol(since)) / symbol(span), 0), 1)
+    formulas, coefficients = {}, {}
+    for name in rates:
+        own = coefficients[start_of(name)] = tuple(f"{name}.c{k + 1}" for k in range(DEGREE))
+        rise = ZERO
+        for coefficient in reversed(own):
+            rise = (rise + symbol(coefficient)) * share
+        formulas[name] = symbol(start_of(name)) + rise
+    meanings = {symbol(name): symbol(start_of(name)) for name in rates}
+    meanings |= {symbol(name): course.formulas[name] for name, course in closed.items()}
+    slopes = dict(zip(coefficients, substitute(list(rates.values()), meanings), strict=True))
+    reads = names_in(*rates.values()) | rates.keys()
+    reads = reads.union(*(closed[name].reads for name in reads & closed.keys()))
+    zeros = _zeros((since, until, *(name for own in coefficients.values() for name in own)))
+    solver = Solver(slopes, coefficients, span, until)
+    return RuleCourse(formulas, reads, (since, until), (Parameter(span, 1.0), *zeros), solver)
+
+
+def _zeros(names: tuple[str, ...]) -> tuple[Parameter, ...]:
+    return tuple(Parameter(name, 0.0) for name in names)

@@ -1,0 +1,60 @@
+"""Take the jumps and kinks out of rate rules, so that no step of a solution passes over one.
+
+Each becomes a parameter `switch.1`, `switch.2`, ... that an event keeps up to date.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from schemas.expressions.trees import (
+    CONDITIONS,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    rebuilt,
+    substitute,
+    symbol,
+)
+from schemas.model.resolved import Event, Parameter, ResolvedModel
+
+
+def smoothed(
+    model: ResolvedModel, rates: Mapping[str, Expr]
+) -> tuple[ResolvedModel, dict[str, Expr]]:
+    moving, held = {TIME, *map(symbol, rates)}, dict[Expr, Expr]()
+
+    def hold(op: str, *operands: Expr | float) -> Expr:
+        return held.setdefault(apply(op, *operands), symbol(f"switch.{len(held) + 1}"))
+
+    def visit(node: Expr, operands: list[tuple[Expr, bool]]) -> tuple[Expr, bool]:
+        """The node, and whether it moves between events."""
+        args = [arg for arg, _ in operands]
+        if not any(moves for _, moves in operands):
+            return rebuilt(node, args), node in moving
+        a, b = args[0], args[-1]
+        if node.op in (*CONDITIONS, "floor", "ceil"):
+            return hold(node.op, *args), False
+        match node.op:
+            case "if" if operands[0][1]:
+                return apply("if", hold("ne", a, 0), *args[1:]), True
+            case "abs":
+                return apply("if", hold("lt", a, 0), -a, a), True
+            case "min" | "max":
+                return apply("if", hold("lt" if node.op == "min" else "gt", a, b), a, b), True
+            case "rem":
+                whole = apply(
+                    "if", hold("lt", a / b, 0), -hold("floor", -(a / b)), hold("floor", a / b)
+                )
+                return a - b * whole, True
+        return rebuilt(node, args), True
+
+    smooth = [rate for rate, _ in fold(list(rates.values()), visit)]
+    starts = zip(held.values(), substitute(list(held), {TIME: ZERO}), strict=True)
+    model = replace(
+        model,
+        parameters=(*model.parameters, *(Parameter(p.name, 0.0, formula) for p, formula in starts)),
+        events=(*model.events, *(Event.keeping(p.name, jump) for jump, p in held.items())),
+    )
+    return model, dict(zip(rates, smooth, strict=True))

@@ -1,0 +1,156 @@
+"""Rate rules, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from helpers import assert_same_steps
+from scipy.integrate import solve_ivp
+from scipy.special import erf
+
+import allsteps
+
+T = np.linspace(0, 10, 38)
+RAMP = ([0, 2, 2, 5], [0, 4, 1, 1])
+# The model, and each observable at the times T.
+COURSES = {
+    "a clock": ("t = -1; t' = 2", {"t": 2 * T - 1}),
+    "relaxation": ("y = 5; y' = a - y/b; a = 1; b = 2", {"y": 2 + 3 * np.exp(-T / 2)}),
+    "relaxation at a rate of nothing": ("y = 5; y' = 1 - k*y; k = 0", {"y": 5 + T}),
+    "relaxation at a tiny rate": ("y = 0; y' = 1 - k*y; k = 1e-13", {"y": T}),
+    "logistic growth": ("V = 0.01; V' = V*(1 - V)", {"V": 1 / (1 + 99 * np.exp(-T))}),
+    "an oscillator": ("x = 1; y = 0; x' = -3*y; y' = 3*x", {"x + 2": np.cos(3 * T) + 2}),
+    "a drug that is absorbed and fades to a trace": (
+        "G = 1; D = 0; G' = -5*G; D' = 5*G - 4*D",
+        {"D": 5 * (np.exp(-4 * T) - np.exp(-5 * T))},
+    ),
+    "a start that is not smooth": (
+        "a = 0; b = 0; c = 0; a' = 1; b' = a^2.5; c' = sqrt(b)",
+        {"b": T**3.5 / 3.5, "c": T**2.75 / 2.75 / 3.5**0.5},
+    ),
+    "a difference that is only rounding": (
+        "x = 1; y = 3; z = 1; x' = -x*x; y' = -y*y/3; z' = 3*x - y",
+        {"z": 1 + 0 * T},
+    ),
+    "a narrow peak": (
+        "y = 0; y' = 1 + 100*exp(-((time - 7.1)/0.01)^2)",
+        {"y": T + math.sqrt(math.pi) / 2 * (1 + erf((T - 7.1) / 0.01))},
+    ),
+    "a short infusion": (
+        "D = 0; D' = piecewise(1000, time > 3 && time < 3.001, 0) - D",
+        {"D": (T > 3) * 1000 * np.expm1(0.001) * np.exp(3 - T)},
+    ),
+    "growth up to a size": (
+        "V = 1; V' = piecewise(V/3, V <= 2, 0)",
+        {"V": np.minimum(np.exp(T / 3), 2)},
+    ),
+    "elimination to zero": (
+        "D = 1; D' = piecewise(-0.3, D > 0, 0)",
+        {"D": np.maximum(1 - 0.3 * T, 0)},
+    ),
+    "kinks and remainders": (
+        "y = 0; z = 0; y' = max(0, time - 4) + abs(time - 5); z' = time % 3",
+        {
+            "y": np.maximum(T - 4, 0) ** 2 / 2 + 12.5 + (T - 5) * abs(T - 5) / 2,
+            "z": 4.5 * (T // 3) + (T % 3) ** 2 / 2,
+        },
+    ),
+    "an input": (
+        "y = 0; y' = u; u = 0",
+        {"y": np.where(T < 2, T**2, 2 + T)},
+    ),
+    "an event changes a rate of one rule that another reads": (
+        "x = 0; y = 0; k = 1; x' = k; y' = x; at time > 4: k = -1",
+        {"x": 4 - abs(T - 4), "y": np.where(T < 4, T**2 / 2, 16 - (8 - T) ** 2 / 2)},
+    ),
+    "a delayed event takes its value early, and disturbs no other": (
+        "x = 0; y = 0; x' = 1; y' = 1 + 0*x*y; at 2 after time >= 1: x = -x",
+        {"x": np.where(T < 3, T, T - 4), "y": T},
+    ),
+    "two events at once": (
+        "V = 1; g = 1; V' = g; at time >= 2: V = 0; at time >= 2: g = 3",
+        {"V": np.where(T < 2, 1 + T, 3 * (T - 2))},
+    ),
+    "logistic growth and division": (
+        "V = 1; V' = V*(1 - V/4); at V >= 2: V = V/2",
+        {"V": 4 / (1 + 3 * np.exp(-(T % math.log(3))))},
+    ),
+    "a concentration in a growing compartment": (
+        "compartment c = 1; c' = c/5; species A in c, $B in c; A = 8; B = 3; B' = -B",
+        {"A/c": 8 * np.exp(-T / 5), "B/c": 3 * np.exp(-T)},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", COURSES)
+def test_courses(name):
+    text, exact = COURSES[name]
+    options = {"input": {"u": RAMP} if "u = 0" in text else None, "seed": 1, "workers": 1}
+    runs = allsteps.simulate(text, t_end=10, times=T, of=list(exact), runs=1, **options)
+    for observable, values in exact.items():
+        np.testing.assert_allclose(runs[observable][0], values, rtol=2e-9, equal_nan=False)
+
+
+@pytest.mark.parametrize("trigger", ["V >= 2", "V > 2", "V == 2", "3*V - 1 > 5", "-V <= -2"])
+@pytest.mark.parametrize("rate", ["g*V", "g*V*V"])
+def test_a_threshold_fires_once_though_growth_then_slows(trigger, rate):
+    model = f"V = uniform(1, 1.5); g = uniform(1, 2); n = 0; V' = {rate}\n"
+    model += f"at {trigger}: g = g/1e4, n = n + 1"
+    runs = allsteps.simulate(model, t_end=1, times=1, of="n", runs=200, seed=1, workers=1)
+    assert set(runs["n"].values.ravel()) == {1}
+
+
+def test_a_solution_drives_reactions_and_does_not_depend_on_the_end_time():
+    model = "=> X; 3*V; X = 0; V = uniform(0.1, 0.5); V' = V*(1 - V); V0 = V"
+    options = {"runs": 2000, "seed": 1, "workers": 1, "times": 4}
+    expected = "3*ln(1 + V0*(exp(4) - 1))"
+    for method in ("direct", "dependency"):
+        runs = [
+            allsteps.simulate(model, t_end=end, of=["X", expected, "V"], method=method, **options)
+            for end in (4, 5.3)
+        ]
+        assert runs[0].equals(runs[1])
+        excess = (runs[0]["X"] - runs[0][expected]).values
+        assert abs(excess.mean()) < 4 * excess.std() / math.sqrt(2000) < 0.05 * runs[0]["X"].mean()
+
+
+def test_the_start_can_be_set_and_the_solution_is_recorded(tmp_path):
+    model = "=> X; V; X = 0; V = 1; V' = -V*V"
+    options = {"t_end": 3, "runs": 5, "seed": 1, "workers": 1}
+    archive = allsteps.verify(allsteps.record(model, tmp_path / "a.h5", set="V=4", **options))
+    np.testing.assert_allclose(archive.sample(times=2, of="V")["V"], 4 / 9, rtol=1e-9)
+    assert_same_steps(
+        allsteps.record(archive.model, set="V=1", **options), allsteps.record(model, **options)
+    )
+
+
+def test_a_published_relaxation_oscillator_agrees_with_scipy(corpus):
+    def rates(time, state):
+        u, v = state
+        return 180 * (v - u) * (1e-4 + u * u) - u, 0.015 - u
+
+    model, times = next(corpus.glob("models/unfit/BIOMD0006*")), np.arange(101)
+    runs = allsteps.simulate(model, t_end=100, times=times, of="u, v", runs=1, seed=1, workers=1)
+    exact = solve_ivp(rates, (0, 100), (0, 0), "DOP853", times, rtol=1e-12, atol=1e-15).y
+    np.testing.assert_allclose(runs.to_dataarray()[:, 0], exact, rtol=1e-7)
+    assert exact[0].max() > 100 * exact[0, 1]
+
+
+BIRTH = "J: => X; V; X = 0; V = 1\n"
+REFUSALS = {
+    r"rule for 'V' blows up.* at time 1, ": BIRTH + "V' = V^2",
+    r"rule for 'V' blows up.* at time 0.367": BIRTH + "V' = exp(V)",
+    r"rule for 'V' blows up.* at time 1.5, ": BIRTH + "V' = 1/(1.5 - time)",
+    r"rule for 'W' blows up or is no number.* at time 1, ": BIRTH + "W = 0; W' = sqrt(1 - time)",
+    "rule for 'V' reads X, which reactions change": BIRTH + "V' = r; r := X/2",
+    "rule for 'V' draws from normal": BIRTH + "V' = r; r := normal(0, 1)",
+    "rate rule.* draws from normal": BIRTH + "V' = normal(0, 1)",
+    "No value is given for 'W'": BIRTH + "W' = 1",
+    "'K' has a variable stoichiometry": BIRTH + "K: => n X; 1; n = 1; n' = 1",
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_refusals(message):
+    with pytest.raises(allsteps.AllstepsError, match=message):
+        allsteps.record(REFUSALS[message], t_end=2, runs=2, seed=1, workers=1)
