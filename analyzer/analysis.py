@@ -2,20 +2,26 @@
 
 import copy
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from analyzer.collectors.base import BuiltIn
+from analyzer.collectors.base import BuiltIn, configured
+from analyzer.collectors.passage import Passage
+from analyzer.collectors.rare_passage import RarePassage
 from analyzer.collectors.ratio import Ratio
 from analyzer.pilot.burn_in import Pilot
 from analyzer.pilot.schedule import last_change
+from analyzer.replay.block import WEIGHT
 from analyzer.replay.collector import Collector, Context
 from analyzer.replay.runs import Runs
 from analyzer.replay.stops import Stops
 from analyzer.replay.tasks import blaming, replay
-from analyzer.request import Request
+from analyzer.replay.weights import weighted_runs
+from analyzer.request import Request, make_request
+from schemas.archive.invariants import Invariant
+from schemas.arrays import Floats
 from schemas.errors import AllstepsError, log
 from schemas.model.resolved import ResolvedModel
 from schemas.model.stopping import stop_condition
@@ -43,17 +49,19 @@ def analyze_runs(
     burn_in: float | None = None,
 ) -> Result:
     """Each group of runs by itself. `burn_in` stands in for one that the pilot would choose."""
-    rows, archives, options = list[Row](), {}, request.options
+    rows, archives, options, asked = list[Row](), {}, request.options, request
     groups = [runs.counting(options.get("of", ())) for runs in groups]
     starts = [runs.network.model.initial_values for runs in groups]
     for runs, start in zip(groups, starts, strict=True):
+        request = _for_weighted_runs(asked) if runs.network.model.tilts else asked
         model, pilot = runs.network.model, Pilot(runs, options.get("burn_in", burn_in))
         # The matrices are small: threads inside BLAS would only fight ours.
         with threadpool_limits(1, user_api="blas"):
             context = request.context(model, len(runs), runs.t_end)
+            context = replace(context, _weights=_weights(runs, request, pool, progress))
             with listening(progress("pilot")):
                 collectors = [_prepared(one, context, pilot) for one in request.collectors]
-            stops = [Stops(runs.network)] if stop_condition(model) else []
+            stops = [Stops(runs.network)] if stop_condition(model) and not model.tilts else []
             block_size, on_progress = options.get("block_size"), progress("analyzing")
             sums = replay(runs, [*collectors, *stops], pool, block_size, on_progress)
             stopped = sums.pop() if stops else None
@@ -83,19 +91,52 @@ def analyze_runs(
             "set": dict(options.get("set", {})),
             "labels": labels_of(model, (row["observable"] for row in own)),
         }
-    return Result(rows, archives, request, groups)
+    weighted = all(runs.network.model.tilts for runs in groups)
+    return Result(rows, archives, request if weighted else asked, groups)
+
+
+def _for_weighted_runs(request: Request) -> Request:
+    """`passage` is the collector for them, in a form of its own."""
+    if "collector" not in request.options:
+        try:
+            request = make_request({**request.options, "collector": ("passage",)})
+        except AllstepsError as error:
+            raise AllstepsError(f"Only passage applies to weighted runs. {error}") from None
+    rare = configured(RarePassage, request.options)
+    collectors = tuple(rare if isinstance(one, Passage) else one for one in request.collectors)
+    return replace(request, collectors=collectors)
+
+
+def _weights(runs: Runs, request: Request, pool: Pool, progress: Progress) -> Floats | None:
+    """If a user's collector asks for them."""
+    if runs.network.model.tilts and any(WEIGHT in one.columns for one in request.collectors):
+        return weighted_runs(runs, pool, progress("weighing")).weight
+    return None
 
 
 def _prepared(given: Collector, context: Context, pilot: Pilot) -> Collector:
     collector = copy.copy(given)
-    if reason := pilot.runs.unmet(collector._needs):
-        raise AllstepsError(f"The collector {collector.name} cannot use these runs: {reason}.")
+    _check_suits(collector, pilot.runs)
     with blaming(collector):
         collector.context = context
         if isinstance(collector, Ratio):
             collector._last_change = last_change(pilot.runs)
         collector.plan(pilot) if isinstance(collector, BuiltIn) else collector.prepare(context)
     return collector
+
+
+def _check_suits(collector: Collector, runs: Runs) -> None:
+    remedy, asks = "", WEIGHT in collector.columns
+    if not (
+        reason := runs.unmet(
+            collector._needs - {Invariant.EQUAL_WEIGHTS} if asks else collector._needs
+        )
+    ):
+        return
+    if reason == runs.unmet([Invariant.EQUAL_WEIGHTS]):
+        own = f" Add '{WEIGHT}' to its columns, and multiply by block.{WEIGHT}."
+        remedy = " Use passage, or record plain runs." if isinstance(collector, BuiltIn) else own
+    raise AllstepsError(f"The collector {collector.name} cannot use these runs: {reason}.{remedy}")
 
 
 def _finished(collector: Collector, accumulator: Any) -> list[Row]:

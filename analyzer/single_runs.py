@@ -12,8 +12,10 @@ from analyzer.estimators.estimand import Estimand, TimeCourse
 from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.runs import Runs
 from analyzer.replay.tally import RunGroups, Tally
+from analyzer.replay.weights import weighted_runs
 from schemas.archive.steps import Steps
 from schemas.arrays import Floats
+from schemas.errors import AllstepsError
 
 # A long run is reduced to this many stretches of time, which is more than a figure has pixels.
 STRETCHES = 2000
@@ -32,8 +34,19 @@ def trajectory_of(run: Runs, evaluator: Evaluator) -> Trajectory:
         for piece in steps.pieces(evaluator.most_rows):
             part = _along(piece, evaluator, edges)
             parts.append(_outline(part, edges) if run.steps > 3 * STRETCHES else part)
-    parts.append(Trajectory(edges[-1:], parts[-1].values[:, -1:]))
+    # A weighted run is about the way to its event, and so is not drawn on from there.
+    if not run.network.model.tilts:
+        parts.append(Trajectory(edges[-1:], parts[-1].values[:, -1:]))
     return Trajectory(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
+
+
+def typical_paths(runs: Runs, count: int) -> list[int]:
+    """Of weighted runs, up to so many that get to the event, by systematic resampling."""
+    found = weighted_runs(runs)
+    if not (shares := np.cumsum(np.where(found.time < np.inf, found.weight, 0)))[-1]:
+        raise AllstepsError("None of the runs gets to the event. Record more.")
+    chosen = np.searchsorted(shares, (np.arange(count) + 0.5) / count * shares[-1])
+    return list(dict.fromkeys(chosen.tolist()))
 
 
 def _along(steps: Steps, evaluator: Evaluator, edges: Floats) -> Trajectory:

@@ -21,9 +21,11 @@ def check_unmixed(found: Sequence[Catalog]) -> None:
             )
 
 
-def check_continues(found: Sequence[Catalog], model: ResolvedModel, settings: Settings) -> None:
+def check_continues(
+    found: Sequence[Catalog], model: ResolvedModel, settings: Settings, weighted: bool
+) -> None:
     for catalog in found:
-        in_model = list(model_differences(catalog.model, model))
+        in_model = list(model_differences(catalog.model.untilted, model))
         fixed = ["t_end"] * (settings.t_end < catalog.settings.t_end) + ["seed", "method", "layout"]
         unlike = list(catalog.settings.differences(settings, fixed))
         before, now = stop_condition(catalog.model), stop_condition(model)
@@ -33,6 +35,10 @@ def check_continues(found: Sequence[Catalog], model: ResolvedModel, settings: Se
             )
         elif in_model and not _same_input(catalog, model, settings):
             unlike = in_model + unlike
+        if weighted != bool(catalog.model.tilts):
+            unlike.insert(0, f"`rare` (its runs are {'plain' if weighted else 'weighted'})")
+        elif weighted and settings.t_end > catalog.settings.t_end:
+            unlike.append(f"`t_end` (its rates are tilted for {catalog.settings.t_end:g} alone)")
         if unlike:
             raise AllstepsError(
                 f"{catalog.path} holds a recording that differs in {listing(unlike, 4)}. "

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from recorder.backlog import Backlog
 from recorder.continuation import check_continues, check_unmixed
+from recorder.rare.tilting import stopping_at, with_tilts
 from recorder.reopening import check_reproducible
 from recorder.simulators import choose_simulator
 from recorder.simulators.faults import RunError
@@ -26,7 +27,7 @@ from schemas.archive.format import LAYOUTS, MAX_SEED, Cursors, Settings, row_byt
 from schemas.errors import AllstepsError, log, size_text, unknown
 from schemas.model.network import Network
 from schemas.model.resolved import Note, ResolvedModel
-from schemas.model.stopping import with_stop
+from schemas.model.stopping import stop_condition, with_stop
 from schemas.parallel import Pool, Progress, first_done
 
 DEFAULT_RUNS, DEFAULT_MAX_STEPS = 1000, 100_000_000
@@ -52,18 +53,25 @@ class Experiment:
     given: dict[str, object] = field(default_factory=dict)
     temporary: bool = False  # whether a failure leaves nothing behind
     stop_when: str | None = None
+    rare: str | None = None
 
     def __post_init__(self) -> None:
         check_t_end(self.t_end)
         check_seed(self.seed)
         check_layout(self.layout)
+        if self.rare is not None and self.stop_when is not None:
+            raise AllstepsError("A run stops when `rare` holds, so leave out `stop_when`.")
+        if self.rare is not None and self.method not in ("auto", "direct"):
+            raise AllstepsError("`rare` changes every rate at once, so it needs `method='direct'`.")
         if self.max_steps < 1:
             raise AllstepsError(f"`max_steps` must be at least 1, not {self.max_steps}.")
 
     @cached_property
     def network(self) -> Network:
-        """The model as it is simulated, whether or not its steps are kept."""
+        """The model as it is simulated, whether or not its steps are kept. It has no tilt yet."""
         model = with_pulses_as_events(self.model)
+        if self.rare is not None:
+            return Network(stopping_at(model, self.rare))
         return Network(model if self.stop_when is None else with_stop(model, self.stop_when))
 
 
@@ -111,7 +119,7 @@ def recording(
 ) -> Iterator["Recording"]:
     """Hold the archive while the caller extends it, and finish it afterwards."""
     network = experiment.network
-    method = choose_simulator(experiment.method, network)
+    method = choose_simulator(experiment.method if experiment.rare is None else "direct", network)
     store = Store(output)
     with store.locked(experiment.overwrite):
         if experiment.overwrite:
@@ -119,9 +127,11 @@ def recording(
         found = store.existing(experiment.t_end)
         # An archive whose pulses were thinned, as the first release did, goes on as it began.
         thinned = any(catalog.model.timed_reactions for catalog in found)
-        if not thinned or experiment.stop_when is not None:
+        if not thinned or stop_condition(network.model):
             experiment = replace(experiment, model=network.model)
         settings = _settle_settings(experiment, method, found)
+        if experiment.rare is not None and not found:
+            network, settings = _tilted(network, settings, experiment.max_steps, pool, progress)
         session = Recording(experiment, network, settings, store, found, pool, progress)
         yield session
         session.finish()
@@ -139,8 +149,22 @@ def _settle_settings(experiment: Experiment, method: str, found: list[Catalog]) 
         seed = new_seed()
     layout = layout or default_layout(experiment.model)
     settings = Settings(float(experiment.t_end), seed, method, layout, given=experiment.given)
-    check_continues(found, experiment.model, settings)
+    check_continues(found, experiment.model, settings, weighted=experiment.rare is not None)
     return settings
+
+
+def _tilted(
+    network: Network, settings: Settings, max_steps: int, pool: Pool, progress: Progress
+) -> tuple[Network, Settings]:
+    from recorder.rare.pilot import RarePilot
+
+    assert settings.seed is not None
+    pilot = RarePilot(network, settings.seed, settings.t_end, max_steps, pool, progress("pilot"))
+    tilts, cautions = pilot.tilts()
+    for caution in cautions:
+        log.warning(caution)
+    given = settings.given | ({"cautions": cautions} if cautions else {})
+    return Network(with_tilts(network.model, tilts)), replace(settings, given=given)
 
 
 def _how_far(catalog: Catalog) -> tuple[float, int]:

@@ -11,8 +11,9 @@ from recorder.simulators import SIMULATORS
 from recorder.simulators.base import Simulator
 from recorder.simulators.faults import NONE, RunError, explain
 from recorder.simulators.step_log import DONE, SEGMENTS, StepLog
-from schemas.archive.format import Segments, Settings
+from schemas.archive.format import Cursors, Segments, Settings
 from schemas.archive.grid import Batch, Grid
+from schemas.arrays import Floats, Ints
 from schemas.errors import log
 from schemas.parallel import Pool, heartbeat
 
@@ -70,30 +71,39 @@ class Simulation:
             yield range(first, first := first + size)
 
     def __call__(self, runs: range) -> tuple[Batch, list[str]]:
-        simulator, network, batch = self.simulator, self.grid.network, self.grid.empty(runs)
-        cursors = simulator.start(np.arange(runs.start, runs.stop))
-        steps, raised = StepLog.empty(network, _ROWS), np.zeros(len(simulator.warnings))
-        while cursors.step.max() > DONE:
-            steps.used[:] = 0
-            found = simulator.advance(cursors, steps, raised)
-            assert found is not None, "an empty log has room"
-            if found.kind != NONE:
-                run, _, when, values, _ = (column[found.cursor] for column in cursors)
-                raise explain(network, found, int(run), float(when), values)
+        simulator, batch = self.simulator, self.grid.empty(runs)
+        numbers, raised = np.arange(runs.start, runs.stop), np.zeros(len(simulator.warnings))
+        for steps, cursors in filled_logs(simulator, numbers, self.max_steps, raised):
             table = steps.segments.take(slice(steps.used[SEGMENTS]))
-            self._check_length(table)
             self.grid.fill(batch, table, steps.reaction, steps.dwell)
             self._report(runs.start, float(cursors.time.sum()) / self.settings.t_end)
-            heartbeat()
         return batch, [simulator.warnings[i] for i in np.flatnonzero(raised)]
 
-    def _check_length(self, table: Segments) -> None:
-        steps = table.step + table.stop - table.start
-        if steps.max(initial=0) > self.max_steps:
-            run, time = int(table.run[steps.argmax()]), table.end_time[steps.argmax()]
-            raise RunError(
-                f"Run {run} passed the step limit of {self.max_steps:,} steps by time {time:.6g} "
-                f"of {self.settings.t_end:.6g}, so it may be exploding. Lower `t_end`, or raise "
-                "`max_steps`.",
-                run,
-            )
+
+def filled_logs(
+    simulator: Simulator, runs: Ints, max_steps: int, raised: Floats
+) -> Iterator[tuple[StepLog, Cursors]]:
+    """One small log, filled anew each time, until all these runs have ended."""
+    cursors, steps = simulator.start(runs), StepLog.empty(simulator.network, _ROWS)
+    while cursors.step.max() > DONE:
+        steps.used[:] = 0
+        found = simulator.advance(cursors, steps, raised)
+        assert found is not None, "an empty log has room"
+        if found.kind != NONE:
+            run, _, when, values, _ = (column[found.cursor] for column in cursors)
+            raise explain(simulator.network, found, int(run), float(when), values)
+        table = steps.segments.take(slice(steps.used[SEGMENTS]))
+        _check_length(table, max_steps, simulator.job.t_end)
+        yield steps, cursors
+        heartbeat()
+
+
+def _check_length(table: Segments, max_steps: int, t_end: float) -> None:
+    steps = table.step + table.stop - table.start
+    if steps.max(initial=0) > max_steps:
+        run, time = int(table.run[steps.argmax()]), table.end_time[steps.argmax()]
+        raise RunError(
+            f"Run {run} passed the step limit of {max_steps:,} steps by time {time:.6g} of "
+            f"{t_end:.6g}, so it may be exploding. Lower `t_end`, or raise `max_steps`.",
+            run,
+        )

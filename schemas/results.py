@@ -43,6 +43,12 @@ class Caution(Enum):
         "{runs:,.0f} runs"
     )
     FEW_FIRINGS = "the reactions that it acts on fired too seldom: record more runs"
+    FEW_HITS = "too few weighted runs got there for an error bar: record more, or for this `t_end`"
+    LONG_TAIL = "the weights have a long tail: the interval may be too narrow. Record more runs"
+    HEAVY_TAIL = (
+        "the weights have a heavy tail: this may be far too low, and has no error bar. Record more "
+        "runs, or for a `t_end` nearer this time, or state `rare` by what leads to the event"
+    )
     NO_ERROR_BAR = "too few runs for an error bar: record more"
     NEVER_SEEN = "never seen: the interval is a bound, which more runs lower"
     NO_VARIATION = "no variation seen: the interval allows for one rare step. More runs narrow it"
@@ -62,6 +68,7 @@ class Caution(Enum):
         """Whether more runs can make it go away."""
         return self.name in (
             *("FEW_CARRIERS", "RARE_TURN", "FEW_FIRINGS", "NO_ERROR_BAR"),
+            *("FEW_HITS", "HEAVY_TAIL"),
             *("NEVER_SEEN", "NO_VARIATION", "NO_SLOPE", "UNDEFINED", "CENSORED_LIMIT"),
         )
 

@@ -59,7 +59,7 @@ class Archive:
         self._result = result
         self.path, self._place = path, path.absolute()
         self._temporary = holder_of(self._place)
-        self.model = Model(catalog.model, catalog.settings.given)
+        self.model = Model(catalog.model.untilted, catalog.settings.given)
         self.runs, self.steps = catalog.settled, catalog.runs(0, catalog.settled).steps
         self.t_end = catalog.settings.t_end
         self.seed = catalog.settings.seed
@@ -161,6 +161,11 @@ class Archive:
         texts = arguments.names(of, "`of`")
         grid = make_grid(self._catalog.network, self.t_end, points, times, texts)
         if _run is None:
+            if self._catalog.model.tilts:
+                raise AllstepsError(
+                    f"The runs of {self.path} are weighted, and a grid would pass them off as "
+                    "plain ones. Take them one at a time, or use `allsteps.simulate`."
+                )
             # Refuses runs that are no fair sample, and says if they are not all there.
             group_archives([self._catalog])
         runs = range(self.runs) if _run is None else self._only(_run)
@@ -222,6 +227,7 @@ class Archive:
             "steps": self.steps,
             "t_end": self.t_end,
             "stop_when": stop_condition(catalog.model),
+            "weighted": bool(catalog.model.tilts),
             "seed": self.seed,
             "set": catalog.settings.given.get("set", {}),
             "method": catalog.settings.method,

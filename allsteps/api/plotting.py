@@ -48,6 +48,7 @@ def plot(
             grid from `simulate`, of which the first 200 are drawn.
         of: For an archive, the observables. Default: each species.
         runs: For an archive, how many runs to draw, or a list of their numbers. Default: 3.
+            Of weighted runs, so many are chosen by their weights.
         method: For an archive, tf for the real counts or virtual for the virtual population.
 
     Returns:
@@ -114,11 +115,15 @@ def _sample(
             f"Drawing the first {MOST_PANELS} of {len(asked):,} observables. Choose with `of`."
         )
         asked = dict(list(asked.items())[:MOST_PANELS])
-    chosen = {i: runs.part(i, i + 1) for i in _numbers(wanted, len(runs))}
+    numbers, title = _numbers(wanted, len(runs)), "{} of {:,} runs"
+    if model.tilts and (isinstance(wanted, str) or not isinstance(wanted, Iterable)):
+        numbers = single_runs.typical_paths(runs, len(numbers))
+        title = "{} typical paths to the event, by weight from {:,} runs"
+    chosen = {i: runs.part(i, i + 1) for i in numbers}
     paths = {name: (_real if name == "tf" else _virtual)(chosen, asked) for name in methods}
     labels = labels_of(model, asked)
     names = [f"{text} ({labels[text]})" if text in labels else text for text in asked]
-    return trajectories(f"{model.name}: {len(chosen)} of {len(runs):,} runs", names, paths)
+    return trajectories(f"{model.name}: {title.format(len(chosen), len(runs))}", names, paths)
 
 
 def _numbers(wanted: int | Iterable[int] | None, held: int) -> list[int]:

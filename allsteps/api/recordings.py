@@ -45,6 +45,7 @@ def record(
     *,
     t_end: float | str,
     stop_when: str | None = None,
+    rare: str | None = None,
     runs: int | str | None = None,
     seed: int | str | None = None,
     set: Values = None,
@@ -70,6 +71,8 @@ def record(
             Default: a temporary compact folder, which goes when the archive's object does.
         t_end: When each run ends. A higher one than the archive has continues its runs.
         stop_when: A condition, such as 'X >= 50'. Once it holds, a run stays as it is.
+        rare: A condition that seldom comes true. The runs are driven towards it, stop there and
+            have weights, from which `analyze` gives its probability.
         runs: How many the archive should hold. Default: 1,000; with `until`, a cap of a million.
         seed: Default: a random one, which is stored.
         set: Other values for parameters or initial counts, as a dict or as text like "k=5".
@@ -114,6 +117,7 @@ def record(
         loaded._given,
         temporary=output is None,
         stop_when=stop_when,
+        rare=rare,
     )
     goal, result, converged = None, None, None
     if until is not None:

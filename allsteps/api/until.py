@@ -14,12 +14,19 @@ from recorder.recording import Experiment, Recording
 from schemas.errors import AllstepsError, listing, log
 from schemas.model.counters import with_counters
 from schemas.parallel import Pool, Progress
-from schemas.results import Row, cautions_of, rivals
+from schemas.results import Caution, Row, cautions_of, rivals
 
 # With fewer runs, an interval that is short by luck would stop too many recordings.
 _FIRST_RUNS = 32
+# The tail of weights takes more to show.
+_FIRST_WEIGHTED_RUNS = 1000
 _LEAST_GROWTH, _GROWTH_PAST_CAUTION, _MOST_GROWTH = 1.2, 2.0, 8.0
 _MARGIN = 1.15
+
+
+def _obstacles(row: Row) -> frozenset[Caution]:
+    """A long tail of weights comes and goes, so it neither ends a recording nor keeps it going."""
+    return cautions_of(row) - {Caution.LONG_TAIL}
 
 
 class Goal:
@@ -28,6 +35,13 @@ class Goal:
     ) -> None:
         if not 0 < precision < 1:
             raise AllstepsError(f"`until` is a relative precision, such as 0.01, not {precision}.")
+        self._weighted = experiment.rare is not None
+        if self._weighted:
+            if rule == "eta":
+                raise AllstepsError("Weighted runs have no eta. Leave out `stop_rule`.")
+            # The runs are aimed at the end time, and may never be precise long before it.
+            times = {} if options.keys() & {"times", "points"} else {"times": (experiment.t_end,)}
+            options = {"collector": ("passage",), "of": (experiment.rare,), **times, **options}
         self.request = make_request(
             options | {"method": ("tf", "aps")} if rule == "eta" else options
         )
@@ -46,15 +60,15 @@ class Goal:
         self, session: Recording, cap: int, pool: Pool, progress: Progress
     ) -> tuple[Result, bool]:
         """The last estimates, and whether they are precise enough."""
-        runs = min(cap, _FIRST_RUNS)
+        runs = min(cap, _FIRST_WEIGHTED_RUNS if self._weighted else _FIRST_RUNS)
         while True:
             session.extend(runs)
             with messages_held() as messages:
                 result = analyze_runs([Runs([session.catalog()])], self.request, pool, progress)
             result = replace(result, rows=self._deciding(result.rows))
-            curable = [row for row in result.rows if all(c.runs_help for c in cautions_of(row))]
+            curable = [row for row in result.rows if all(c.runs_help for c in _obstacles(row))]
             worst = max(map(self._imprecision, curable), default=0.0)
-            cautioned = any(map(cautions_of, curable))
+            cautioned = any(map(_obstacles, curable))
             if (worst < self.precision and not cautioned) or session.runs >= cap:
                 break
             least = _GROWTH_PAST_CAUTION if cautioned else _LEAST_GROWTH
@@ -75,6 +89,9 @@ class Goal:
 
     def _deciding(self, rows: list[Row]) -> list[Row]:
         """Every method that was asked for; otherwise the best for each quantity."""
+        if self._weighted:
+            # A rate comes and goes with the test for it.
+            return [row for row in rows if row["statistic"] not in ("rate", "mean")]
         if "method" in self.request.options:
             return rows
         return [

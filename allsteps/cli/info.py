@@ -68,6 +68,7 @@ def _archive_text(facts: dict[str, Any]) -> str:
     files = counted(facts["shards"], "file")
     lines = {
         "Runs": f"{facts['runs']:,}{unfinished}, to time {facts['t_end']:g}{until}",
+        "Weights": "the rates are tilted towards that event" if facts["weighted"] else None,
         "Steps": f"{facts['steps']:,}",
         "Seed": facts["seed"],
         "Method": facts["method"],

@@ -16,6 +16,13 @@ def record(
     output: flags.OutputArchive,
     t_end: flags.EndTime,
     stop_when: flags.StopWhen = None,
+    rare: Annotated[
+        str | None,
+        Option(
+            metavar="CONDITION",
+            help="Drive weighted runs to this rare event, so that analyze gives its probability.",
+        ),
+    ] = None,
     runs: Annotated[
         float | None,
         Option(metavar="N", help="Default: 1000. With --until, the cap; default: 1e6."),
@@ -67,6 +74,7 @@ def record(
     Examples:
       allsteps record dimerization -o d.h5 --t-end 160 --runs 2000 --seed 1
       allsteps record feedback -o f.h5 --t-end 240 --until 0.002 --of P
+      allsteps record sir -o r.h5 --t-end 4 --rare 'I >= 90'
     """
     given = locals() | options
     from allsteps.output import files

@@ -14,7 +14,7 @@ from analyzer.collectors.base import BuiltIn, configured
 from analyzer.collectors.distribution import Distribution
 from analyzer.collectors.moments import Course, Steady
 from analyzer.collectors.passage import Passage
-from analyzer.replay.block import COLUMNS
+from analyzer.replay.block import COLUMNS, WEIGHT
 from analyzer.replay.collector import Collector
 from analyzer.replay.tasks import blaming
 from schemas.errors import AllstepsError, unknown
@@ -39,7 +39,7 @@ def load_collector(given: CollectorLike, options: Mapping[str, Any]) -> Collecto
     if not isinstance(found, Collector):
         raise AllstepsError(f"{given} is not a collector. Derive it from allsteps.Collector.")
     for column in found.columns:
-        if column not in (*COLUMNS, "run"):
+        if column not in (*COLUMNS, "run", WEIGHT):
             raise unknown(f"column of the collector {type(found).__name__}:", column, COLUMNS)
     return copy.copy(found)
 

@@ -1,12 +1,14 @@
 """Collector `passage`: the time until a condition first holds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import bdtrik
 
 from analyzer.collectors.base import BuiltIn
+from analyzer.collectors.rare_passage import RarePassage
 from analyzer.pilot.burn_in import Pilot
 from analyzer.replay.block import Block, steps_of
 from analyzer.replay.evaluator import Evaluator
@@ -29,6 +31,12 @@ class Passage(BuiltIn):
     name = "passage"
     times: tuple[float, ...] = ()
     points: int | None = None
+
+    @classmethod
+    def variant(cls, options: Mapping[str, Any]) -> type[BuiltIn]:
+        """Only weighted runs give derivatives. For any other option, the runs decide."""
+        alone = tuple(options.get("collector", ())) == (cls.name,)
+        return RarePassage if alone and "wrt" in options else cls
 
     def plan(self, pilot: Pilot) -> None:
         context, network = self.context, pilot.runs.network
@@ -64,13 +72,18 @@ class Passage(BuiltIn):
         times = np.full((len(self.context.of), self.context.runs), np.inf)
         for k, run, time in accumulator:
             np.minimum.at(times[k], run, time)
-        for text, own in zip(self.context.of, np.sort(times), strict=True):
-            for row in (*self._survival(own), self._median(own), self._mean(own)):
+        ordered = dict(zip(self.context.of, np.sort(times), strict=True))
+        for text, own in ordered.items():
+            for row in (*self._curve(own, "survival"), self._median(own), self._mean(own)):
+                yield {"method": "tf", "observable": text} | row
+        for text, own in ordered.items():
+            for row in self._curve(own, "probability"):
                 yield {"method": "tf", "observable": text} | row
 
-    def _survival(self, ordered: Floats) -> Iterator[Row]:
+    def _curve(self, ordered: Floats, statistic: str) -> Iterator[Row]:
         runs = len(ordered)
-        share = 1 - np.searchsorted(ordered, self._times, side="right") / runs
+        share = np.searchsorted(ordered, self._times, side="right") / runs
+        share = 1 - share if statistic == "survival" else share
         with np.errstate(all="ignore"):
             stderr = np.nan_to_num(np.sqrt(share * (1 - share) / (runs - 1)))
         parts, fewer = np.full_like(share, runs), np.maximum(runs * np.minimum(share, 1 - share), 1)
@@ -78,7 +91,7 @@ class Passage(BuiltIn):
         found = interval(spread, runs, probability=True, bounded=True)
         found = found.exactly((self._times == 0) & (stderr == 0))
         for k, time in enumerate(self._times):
-            yield {"statistic": "survival", "time": time} | found.row(k)
+            yield {"statistic": statistic, "time": time} | found.row(k)
 
     def _average(self, times: Floats) -> Row:
         """Runs that all pass at one moment, that of an event, do not show that every run would."""

@@ -37,9 +37,19 @@ def _curves(rows: list[Row], archives: Archives, axis: str, labels: list[str], a
     first = rows[0]
     if first["statistic"] == "survival":
         axes.set_ylim(-0.02, 1.02)
+    if first["statistic"] == "probability" and first["parameter"] is None:
+        _logarithmic(axes, rows)
     if first["statistic"] == "autocorrelation" or first["parameter"] is not None:
         axes.axhline(0, color="0.8", lw=0.8, zorder=0)
     marks.label_axes(axes, axis, naming.quantity_name(first))
+
+
+def _logarithmic(axes: Axes, rows: list[Row]) -> None:
+    """An interval that reaches zero runs off the bottom."""
+    estimates = marks.column(rows, "estimate")
+    if len(seen := estimates[estimates > 0]):
+        axes.set_yscale("log")
+        axes.set_ylim(seen.min() / 3, seen.max() * 3)
 
 
 def swept_parameter(rows: Sequence[Row], archives: Archives) -> str | None:

@@ -12,6 +12,8 @@ from schemas.arrays import Array, Floats, Ints
 from schemas.errors import AllstepsError
 
 COLUMNS = ("time", "dwell", "state", "propensity", "uniform", "reaction")
+# A column that a collector has only by asking for it.
+WEIGHT = "weight"
 
 
 class Block:
@@ -35,8 +37,13 @@ class Block:
     END, EVENT = END, EVENT
 
     def __init__(
-        self, steps: Steps, columns: Collection[str], evaluators: dict[str, Evaluator]
+        self,
+        steps: Steps,
+        columns: Collection[str],
+        evaluators: dict[str, Evaluator],
+        weights: Floats | None = None,
     ) -> None:
+        self._weights = weights  # by run
         self._steps, self._columns, self._evaluators = steps, columns, evaluators
         self._model = steps.network.model
 
@@ -47,9 +54,12 @@ class Block:
         first, last = self._steps.segments.run[[0, -1]]
         return f"<Block: {len(self)} steps, of runs {first} to {last}>"
 
-    def _column(self, name: str) -> Any:
+    def _check_asked(self, name: str) -> None:
         if name not in self._columns:
             raise AllstepsError(f"It reads block.{name}, so add '{name}' to its columns.")
+
+    def _column(self, name: str) -> Any:
+        self._check_asked(name)
         view = getattr(self._steps, name).view()
         view.flags.writeable = False
         return view
@@ -98,6 +108,12 @@ class Block:
     def reaction(self) -> Ints:
         """The index of the reaction that ended the stay, or `END` or `EVENT`."""
         return np.asarray(self._column("reaction"), dtype=np.int64)
+
+    @property
+    def weight(self) -> Floats:
+        """That of the step's whole run. It is 1 unless the runs were recorded with `rare`."""
+        self._check_asked(WEIGHT)
+        return np.ones(len(self)) if self._weights is None else self._weights[self.run]
 
     @property
     def changes(self) -> Ints:
@@ -153,4 +169,4 @@ def blocks_between(block: Block, edges: Floats) -> Iterator[tuple[int, Block]]:
     cuts = np.unique(np.searchsorted(steps.time, edges[1:])).tolist()
     for part in steps.split(cuts):
         time_bin = int(np.searchsorted(edges[1:], part.segments.time[0], side="right"))
-        yield time_bin, Block(part, block._columns, block._evaluators)
+        yield time_bin, Block(part, block._columns, block._evaluators, block._weights)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class Context:
     burn_in: float | None
     _times: tuple[float, ...]
     _points: int | None
+    _weights: Floats | None = field(default=None, repr=False, compare=False)
 
     @property
     def times(self) -> Floats:
@@ -59,7 +60,8 @@ class Collector(ABC):
     into rows. Tasks run side by side, so whatever changes belongs in the accumulator.
 
     Attributes:
-        columns: Those of a `Block` that `update` reads.
+        columns: Those of a `Block` that `update` reads. Weighted runs are refused unless
+            "weight" is among them, which by default it is not.
         many_runs: Whether a block may hold steps of several runs, which is faster for short runs.
         context: A `Context`, set before `prepare`.
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.replay.block import Block
+from analyzer.replay.block import WEIGHT, Block
 from analyzer.replay.collector import Collector
 from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.runs import Runs
@@ -55,10 +55,11 @@ class _Task:
                 accumulators.append(collector.start())
         for steps in self.runs.part(*span).read():
             for k, collector in enumerate(self.collectors):
+                weights = collector.context._weights if WEIGHT in collector.columns else None
                 for part in self._parts(steps, collector):
                     heartbeat()
                     with blaming(collector):
-                        block = Block(part, collector.columns, self.evaluators)
+                        block = Block(part, collector.columns, self.evaluators, weights)
                         updated = collector.update(accumulators[k], block)
                     accumulators[k] = accumulators[k] if updated is None else updated
         return accumulators

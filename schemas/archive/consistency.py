@@ -9,6 +9,7 @@ import numpy as np
 from schemas.archive.catalog import TOLERANCE, Catalog
 from schemas.archive.firings import fire
 from schemas.archive.format import CONTINUES, EVENT, FULL_COLUMNS, Segments
+from schemas.archive.likelihood import added_rates
 from schemas.archive.shard import Shard, damage
 from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats, Ints
@@ -100,7 +101,10 @@ def _firing_faults(steps: Steps) -> Iterator[_Finding]:
             stays = table.take(steps.segment_of(part[ends]))
             # Such a dwell is the difference of two times, and as coarse as they are.
             least = np.maximum(steps.dwell[part[ends]] - 4 * np.spacing(stays.end_time), 0)
-            most = np.exp(-rates[:, ends].sum(axis=0) * least) * (1 + TOLERANCE)
+            a0 = rates[:, ends].sum(axis=0)
+            if network.model.tilts:
+                a0 += added_rates(network, values[:, ends], steps.time[part[ends]])
+            most = np.exp(-a0 * least) * (1 + TOLERANCE)
             # Rates need not be valid in a state that an event ends at once.
             fits = (stays.uniform > 0) & (stays.uniform <= np.where(least > 0, most, 1))
             yield "a stay is longer than its draw allows", part[ends[~fits]]

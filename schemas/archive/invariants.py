@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from enum import Enum, auto
 
 from schemas.archive.catalog import Catalog
+from schemas.model.stopping import stop_condition
 
 
 class Invariant(Enum):
@@ -21,7 +22,10 @@ BASIC = frozenset(Invariant) - {Invariant.CONSTANT_RATES, Invariant.NO_EVENTS}
 
 def violations(catalog: Catalog) -> Iterator[tuple[Invariant, str]]:
     """The invariants that do not hold, each with the reason as a clause."""
-    if drawn := catalog.model.drawn:
+    if catalog.model.tilts:
+        reason = f"they are weighted, to find when {stop_condition(catalog.model)}"
+        yield Invariant.EQUAL_WEIGHTS, reason
+    if drawn := catalog.model.untilted.drawn:
         yield Invariant.COMMON_START, f"each run draws its own initial value of '{drawn[0]}'"
     if timed := catalog.model.timed_reactions:
         yield Invariant.CONSTANT_RATES, f"the rate of reaction '{timed[0]}' depends on time"

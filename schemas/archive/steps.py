@@ -9,6 +9,7 @@ import numpy as np
 
 from schemas.archive.firings import fire
 from schemas.archive.format import CONTINUES, Segments
+from schemas.archive.likelihood import added_rates
 from schemas.arrays import Array, Floats, Ints
 from schemas.kernels.jit import kernel
 from schemas.kernels.linking import inlined
@@ -152,6 +153,9 @@ class Steps:
         """The draws, given each step's total propensity. There are none if rates depend on time."""
         if self.network.model.timed_reactions:
             return np.full(len(self), np.nan)
+        if self.network.model.tilts:
+            pieces = self.pieces(max(64, _VALUES_AT_ONCE // len(self.network.program.registers)))
+            a0 = a0 + np.concatenate([added_rates(p.network, p.values(), p.time) for p in pieces])
         uniform = a0 * self.dwell
         np.exp(np.negative(uniform, out=uniform), out=uniform)
         cut = self.segments.ending != CONTINUES
@@ -171,6 +175,8 @@ class Steps:
         dwell[0], segments.time[0] = max(dwell[0] - elapsed, 0), time
         if segments.stop[0] == 1 and segments.uniform[0] > 0:
             a0 = self.network.propensities_at(segments.values[:1].T, time).sum()
+            if self.network.model.tilts:
+                a0 += added_rates(self.network, segments.values[:1].T, rest.segments.time[:1])[0]
             segments.uniform[0] *= np.exp(a0 * elapsed)
         return Steps(self.network, segments, rest.reaction, dwell)
 

@@ -46,6 +46,8 @@ def model_differences(old: ResolvedModel, new: ResolvedModel) -> Iterator[str]:
     elif [p.name for p in old.variables] != [p.name for p in new.variables]:
         # Their values are stored by position.
         yield "the order of the parameters that events change"
+    if old.tilts != new.tilts:
+        yield "the tilt that weights the runs"
     if not _same_formulas(_quantities(old), _quantities(new)):
         yield "the model's named quantities"
 

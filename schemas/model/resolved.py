@@ -30,6 +30,7 @@ from schemas.expressions.trees import (
 )
 from schemas.model.draws import draws_in, is_whole, typical_value
 from schemas.model.names import names_for_labels, unknown_name
+from schemas.model.tilt import ROUTE, Tilt
 
 # Kernels hold counts as doubles, which are exact up to here.
 MAX_COUNT = 2**53 - 1
@@ -209,6 +210,8 @@ class ResolvedModel:
     source: str = field(default="", compare=False)
     # The parameters whose values went into a stoichiometry, and so can no longer change.
     structural: tuple[str, ...] = ()
+    # If there are any, runs are simulated at other rates than these laws', and so have weights.
+    tilts: tuple[Tilt, ...] = ()
 
     def __repr__(self) -> str:
         events = f", {len(self.events)} events" if self.events else ""
@@ -291,6 +294,12 @@ class ResolvedModel:
             *rates,
             *(q.formula for q in self.quantities),
         ]
+
+    @property
+    def untilted(self) -> ResolvedModel:
+        """The true model alone."""
+        parameters = tuple(p for p in self.parameters if p.name != ROUTE)
+        return replace(self, parameters=parameters, tilts=()) if self.tilts else self
 
     def rewritten(self, rewrite: Callable[[list[Expr]], list[Expr]]) -> ResolvedModel:
         """The model with other `expressions`."""

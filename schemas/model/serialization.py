@@ -37,12 +37,13 @@ from schemas.model.resolved import (
     Species,
     evaluation_order,
 )
+from schemas.model.tilt import ROUTE, tilt_from_json, tilt_to_json
 
 
 @lru_cache(maxsize=1)
 def needs_version_2(model: ResolvedModel) -> bool:
     """Whether it holds anything that version 1 of the format has no words for."""
-    if model.bursts or model.drawn or not (model.species and model.reactions):
+    if model.tilts or model.bursts or model.drawn or not (model.species and model.reactions):
         return True
     new = any(node.op in ("draw", "table", "expm1") for node in walk(model.expressions))
     return new or any(event.at_execution or event.solver for event in model.events)
@@ -58,6 +59,7 @@ def model_to_json(model: ResolvedModel) -> bytes:
             *(r.law for r in model.reactions),
             *(e for event in model.events for e in event.expressions),
             *(q.formula for q in model.quantities),
+            *(tilt.progress for tilt in model.tilts),
         ]
     )
 
@@ -111,6 +113,8 @@ def model_to_json(model: ResolvedModel) -> bytes:
     }
     if model.structural:
         document["structural"] = list(model.structural)
+    if model.tilts:
+        document["tilts"] = [tilt_to_json(tilt, index) for tilt in model.tilts]
     return json.dumps(
         document, separators=(",", ":"), allow_nan=False, default=LookupTable.to_json
     ).encode()
@@ -187,6 +191,10 @@ def model_from_json(text: bytes, source: str = "") -> ResolvedModel:
         ),
         source=source,
         structural=_names(document.get("structural", [])),
+        tilts=tuple(
+            tilt_from_json(tilt, formula(tilt, "progress"))
+            for tilt in checked(document.get("tilts", []), list, "'tilts'")
+        ),
     )
     _check_names(model, nodes)
     return model
@@ -273,6 +281,12 @@ def _check_names(model: ResolvedModel, nodes: list[Expr]) -> None:
     _check_solvers([event for event in model.events if event.solver])
     if any(node.op == "draw" for node in nodes) and draws_in(*model.continual):
         raise ValueError("a law, a trigger or a quantity holds a draw")
+    for tilt in model.tilts:
+        named = tilt.direction.keys() <= {*model.species_names}
+        if not named or tilt.factors.keys() - model.reaction_names or model.timed_reactions:
+            raise ValueError("a tilt is not one for this model")
+    if len(model.tilts) > 1 and ROUTE not in model.drawn:
+        raise ValueError("no run draws one of the tilts")
     if uses_time(*model.formulas.values()):
         raise ValueError("an initial value depends on time")
     try:

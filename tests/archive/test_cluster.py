@@ -119,6 +119,14 @@ def test_runs_are_continued_to_a_later_time(cluster, reference):
     assert_same_steps(record("runs", workers=None, scheduler=cluster.client), reference)
 
 
+def test_the_pilot_and_the_weighted_runs_are_the_local_ones(cluster):
+    options = {"model": "=> X; 2; X = 0", "t_end": 1, "rare": "X >= 15", "runs": 300}
+    remote = record("remote", **options, workers=None, scheduler=cluster.client)
+    assert_same_steps(remote, local := record("local", **options))
+    tables = allsteps.analyze(remote, scheduler=cluster.client), allsteps.analyze(local)
+    pd.testing.assert_frame_equal(*tables, rtol=1e-9)
+
+
 def test_a_worker_is_killed_while_recording(cluster, monkeypatch):
     local = record("local", runs=12_000, layout="compact")
     victim, commit, killed = cluster.workers()[0], Store.commit, []

@@ -10,7 +10,8 @@ def test_extinction_of_an_epidemic_is_censored_not_dropped(recorded):
     table = allsteps.analyze(recorded("sir", 20_000), "passage", of="I == 0", times=[1, 2, 3, 4])
     assert np.abs(z_scores(table[:4], 1 - np.array(extinct))).max() < 4
     assert abs(z_scores(table[:4], 1)).min() > 4
-    median, mean = table[4:].itertuples()
+    assert np.abs(z_scores(table[table.statistic == "probability"], extinct)).max() < 4
+    median, mean = table[4:6].itertuples()
     assert np.isnan(median.estimate)
     assert median.low == 4
     assert "lower bound" in mean.note
@@ -22,7 +23,7 @@ def test_the_first_passage_counts_even_if_an_event_undoes_it(tmp_path, block_siz
     model = "=> X; 2\nX = 0\nat (X >= 1): X = 0"
     archive = allsteps.record(model, tmp_path / "a", t_end=8, runs=600, seed=1)
     table = allsteps.analyze(archive, "passage", of="X >= 1", times=1, block_size=block_size)
-    assert np.abs(z_scores(table, [np.exp(-2), np.log(2) / 2, 0.5])).max() < 4
+    assert np.abs(z_scores(table, [np.exp(-2), np.log(2) / 2, 0.5, 1 - np.exp(-2)])).max() < 4
 
 
 def test_passage_needs_a_condition(recorded):

@@ -21,7 +21,7 @@ def record_command(catalog: Catalog) -> str:
     flags: dict[str, Sequence[object]] = {
         "-o": [_as_argument(catalog.path)],
         "--t-end": [settings.t_end],
-        "--stop-when": [stop_condition(catalog.model)],
+        "--rare" if catalog.model.tilts else "--stop-when": [stop_condition(catalog.model)],
         "--runs": [catalog.settled],
         "--seed": [settings.seed],
         "--set": [f"{k}={v!r}" for k, v in values.items()] if isinstance(values, dict) else [],

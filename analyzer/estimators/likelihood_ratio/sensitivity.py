@@ -33,7 +33,7 @@ class Sensitivity(PathWeights):
         if parameter not in model.initial_values:
             raise unknown("parameter", parameter, [p.name for p in model.parameters])
         try:
-            slopes = _slopes(model, parameter)
+            slopes = slopes_of(model, parameter)
             rates = derivatives([r.guarded_law for r in model.reactions], slopes)
             terms = derivatives(
                 self.observables.terms_of([*self.observables.formulas.values()]), slopes
@@ -78,7 +78,7 @@ class Sensitivity(PathWeights):
         return tally.sums[..., :-2]
 
 
-def _slopes(model: ResolvedModel, parameter: str) -> dict[str, float]:
+def slopes_of(model: ResolvedModel, parameter: str) -> dict[str, float]:
     """How fast the parameter, and everything defined from it, changes with it."""
     slopes = {parameter: 1.0}
     for name in evaluation_order(model.formulas):

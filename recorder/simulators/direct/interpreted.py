@@ -75,6 +75,8 @@ def interpret(interpreter: Interpreter, lanes: Lanes, log: StepLog, seed: int, t
         if outputs[-1] or lane[LANE_WASTE] > programs.patience:
             lane[STATUS] = ALARMED
             return
+        for j in range(len(rates) if len(programs.factors) else 0):
+            rates[j] *= programs.factors[int(outputs[-2]) * len(rates) + j]
         for g in range(len(overridden)):
             overridden[g] = 1 if outputs[len(rates) + g] > 0 else overridden[g]
         u, pick = uniforms(seed, ints[RUN], ints[DRAW], CANDIDATE_DRAW if thinned else 0)

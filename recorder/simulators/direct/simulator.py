@@ -20,11 +20,12 @@ from recorder.simulators.faults import Fault
 from recorder.simulators.step_log import DONE, ROWS, StepLog
 from schemas.archive.format import MAX_SEGMENT_STEPS, Cursors
 from schemas.arrays import Floats
-from schemas.expressions.trees import ONE, TIME, ZERO
+from schemas.expressions.trees import ONE, TIME, ZERO, Expr, bind
 from schemas.kernels.compiler import compile_program
 from schemas.kernels.ir import Native
 from schemas.kernels.native import call_address, makes_calls
 from schemas.model.network import Network
+from schemas.model.tilt import cell_among, factors_of
 
 LANES = 16
 # With fewer runs than this, one at a time is faster.
@@ -109,14 +110,21 @@ class Direct(Simulator):
         else:
             outputs, inputs = [*plan.rates, *plan.overridden, plan.alarm], [*plan.inputs, TIME]
         timed = plan.timed if plan else []
+        model, held = self.network.model, dict[Expr, float]()
+        if model.tilts:
+            outputs[-1:-1] = bind([cell_among(model.tilts, held)], model.constants)
+        # As registers of their own, so that one compiled loop serves every round of a pilot.
+        rates = compile_program(outputs, [*inputs, *held])
+        rates.registers[len(inputs) :][: len(held)] = list(held.values())
         return Programs(
-            rates=compile_program(outputs, inputs),
+            rates=rates,
             exact=compile_program([propensities[j] for j in timed], inputs),
             timed=np.array(timed, np.int64),
             reactions=len(propensities),
             inputs=len(inputs) - 1,
             patience=plan.windows.patience if plan else np.inf,
             aliases=self._aliases,
+            factors=factors_of(model.tilts, model.reaction_names).ravel(),
         )
 
 

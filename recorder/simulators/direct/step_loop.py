@@ -14,7 +14,7 @@ from llvmlite import ir
 
 from recorder.simulators.agenda.windows import TOLERATED
 from recorder.simulators.direct.bursts import Aliases
-from recorder.simulators.direct.effects import Effects
+from recorder.simulators.direct.effects import MANTISSA_BITS, Effects
 from recorder.simulators.direct.lanes import (
     ACTIVE,
     ALARMED,
@@ -65,7 +65,7 @@ def _reacting(network: Network) -> list[int]:
 def constants(programs: Programs, effects: Effects) -> Floats:
     """The numbers that the loop reads."""
     registers = programs.rates.registers, programs.exact.registers
-    return np.concatenate([[programs.patience], *registers, effects.slots])
+    return np.concatenate([[programs.patience], *registers, effects.slots, programs.factors])
 
 
 def _never_negative(law: MassAction | None, counts: set[str]) -> bool:
@@ -90,13 +90,22 @@ class StepLoop:
         counts = set(network.model.species_names)
         self.signed = [not _never_negative(law, counts) for law in merged.mass_action]
         self.thinned, self.alarmed = len(programs.timed) > 0, bool(network.model.events)
+        self.tilted = len(programs.factors) > 0
         self.code_type = ir.IntType(8 * reaction_type(network.model).itemsize)
 
     def compile(self) -> Native:
         rates, exact, timed, _, inputs, *_ = self.programs
         shapes = [(p.code.tobytes(), len(p.registers), p.outputs.tobytes()) for p in (rates, exact)]
         changes = self.reacting, self.effects.structure
-        structure = (shapes, timed.tobytes(), inputs, changes, self.signed, self.alarmed)
+        structure = (
+            shapes,
+            timed.tobytes(),
+            inputs,
+            changes,
+            self.signed,
+            self.alarmed,
+            self.tilted,
+        )
         return compile_function(self.module, "steps", __name__, (structure, self.lanes))
 
     def module(self) -> Any:
@@ -173,6 +182,11 @@ class StepLoop:
         programs, time = self.programs, carried["floats", TIME]
         *outputs, alarm = self._evaluate(programs.rates, 1, carried, time)
         rates = outputs[: programs.reactions]
+        if self.tilted:
+            # Their bursts are not merged, so the factors stand where the slots would.
+            first = (outputs.pop() * len(rates) + 2.0**MANTISSA_BITS).bits_as(INT)
+            first &= (1 << MANTISSA_BITS) - 1
+            rates = [rate * self._slot(first + j) for j, rate in enumerate(rates)]
         sums, valid = self._partial_sums(rates, self.signed)
         ceiling, dwell, status = sums[-1], wait / sums[-1], wait.constant(GOING)
         if self.thinned:

@@ -1,0 +1,239 @@
+"""Collector `passage` on weighted runs: the probability of a rare event, and its rate."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import chdtri
+
+from analyzer.collectors.base import BuiltIn
+from analyzer.estimators.base import DeclinedError
+from analyzer.estimators.likelihood_ratio.sensitivity import slopes_of
+from analyzer.pilot.burn_in import Pilot
+from analyzer.pilot.schedule import last_change
+from analyzer.replay.block import Block
+from analyzer.replay.weights import Parts, Score, Weighing, WeightedRuns
+from analyzer.stats.intervals import Unseen, interval
+from analyzer.stats.jackknife import Spread, jackknife, ratio
+from analyzer.stats.pareto import FEWEST_WEIGHTS, FINITE_VARIANCE, highest_safe_k, pareto_k
+from schemas.archive.invariants import BASIC, Invariant
+from schemas.arrays import Floats
+from schemas.errors import AllstepsError, log, unknown
+from schemas.expressions.calculus import NotSmoothError, derivatives
+from schemas.expressions.trees import ZERO, bind, total
+from schemas.model.resolved import ResolvedModel
+from schemas.model.stopping import STOPPED, stop_condition
+from schemas.results import Caution, Row
+
+# The shares of the end time from which the hazard may be constant, and the test of that: its
+# windows, its level, and the relative error past which a window shows nothing.
+_SETTLING, _WINDOWS, _LEVEL, _VAGUE = (0.125, 0.25, 0.5), 3, 0.02, 0.1
+
+
+@dataclass(eq=False)
+class RarePassage(BuiltIn):
+    """The mean of a run's weight, if it has got there, is the probability of getting there."""
+
+    name = "passage"
+    _needs = BASIC - {Invariant.EQUAL_WEIGHTS, Invariant.COMMON_START}
+    times: tuple[float, ...] = ()
+    points: int | None = None
+    wrt: tuple[str, ...] = ()
+
+    def plan(self, pilot: Pilot) -> None:
+        self._model = model = pilot.runs.network.model
+        if not model.tilts:
+            raise AllstepsError("passage takes `wrt` only for runs that were recorded with `rare`.")
+        condition = stop_condition(model) or STOPPED
+        self._texts = self.context.of or (condition,)
+        for text in self._texts:
+            if model.parse(text) not in (model.parse(condition), model.parse(STOPPED)):
+                raise AllstepsError(
+                    f"These runs are weighted to find when {condition}, and say little of "
+                    f"'{text}'. Leave out `of`, or record other runs for that."
+                )
+        self._weighing = Weighing(pilot.runs.network, [_score(model, name) for name in self.wrt])
+        self._last_change = last_change(pilot.runs)
+
+    def start(self) -> Parts:
+        return self._weighing.start()
+
+    def update(self, accumulator: Parts, block: Block) -> Parts:
+        with np.errstate(all="ignore"):
+            return self._weighing.update(accumulator, block)
+
+    def merge(self, earlier: Parts, later: Parts) -> Parts:
+        return self._weighing.merge(earlier, later)
+
+    def finish(self, accumulator: Parts) -> Iterator[Row]:
+        runs = self._weighing.by_run(accumulator)
+        rows = [*self._probabilities(runs), *self._hazard(runs), *self._derivatives(runs)]
+        for text in self._texts:
+            yield from ({"method": "importance", "observable": text} | row for row in rows)
+
+    def _probabilities(self, runs: WeightedRuns) -> list[Row]:
+        rows, asked, bound = [], set(self.context.times.tolist()), 1.0
+        for time in sorted(asked | {self.context.t_end}, reverse=True):
+            row = self._probability(runs, time)
+            if not row["note"]:
+                bound = min(bound, row["high"])
+            elif np.isnan(row["stderr"]):
+                # A probability only grows, so a later limit holds for a time that has none.
+                row |= {"low": 0.0, "high": bound} if row["estimate"] <= bound < 1 else {}
+            if time in asked:
+                rows.append({"statistic": "probability", "time": time} | row)
+        return rows[::-1]
+
+    def _probability(self, runs: WeightedRuns, time: float) -> Row:
+        values = np.where(runs.time <= time, runs.weight, 0)
+        if (time == 0 or not runs.time.any()) and not self._model.untilted.has_draws:
+            return _exactly(values[0])
+        if (runs.weight == 1).all():
+            found = interval(_spread(values), len(values), probability=True, bounded=True)
+            return found.row(0) | {"gain": 1.0, "ess": values.sum()}
+        if not values.any():
+            return _open_ended(0.0, Caution.FEW_HITS)
+        row = _mean_of(values, values)
+        with np.errstate(all="ignore"):
+            gain = row["estimate"] / row["stderr"] * (1 - row["estimate"]) / row["stderr"]
+        limits = {end: np.clip(row[end], 0, 1) for end in ("low", "high")}
+        return row | limits | {"gain": gain / len(values)}
+
+    def _hazard(self, runs: WeightedRuns) -> Iterator[Row]:
+        """Its rate, if it has settled, and the mean time of the event if it stays so."""
+        t_end = self.context.t_end
+        # Runs that draw their own parameters have each their own rate.
+        alike = not self._model.untilted.drawn
+        starts = [share * t_end for share in _SETTLING if share * t_end >= self._last_change]
+        for start in starts if alike else ():
+            edges = np.linspace(start, t_end, _WINDOWS + 1)
+            if _are_alike([_rate(runs, *window)[0] for window in pairwise(edges)]):
+                # The first window is left out, since it has most of what the test cannot see.
+                spread, hits, scale = _rate(runs, edges[1], t_end)
+                rate = _judged(spread, hits, scale)
+                log.info(f"The rate of the event is that from time {edges[1]:.3g} on.")
+                yield {"statistic": "rate"} | rate
+                yield {"statistic": "mean"} | _mean_time(runs, edges[1], t_end, rate)
+                return
+        if (runs.time[runs.time > 0] < np.inf).any():
+            log.info(
+                "The runs do not show a constant hazard, so there is no rate or mean time. That "
+                "needs a `t_end` of many times what the model takes to settle."
+            )
+
+    def _derivatives(self, runs: WeightedRuns) -> Iterator[Row]:
+        """Nothing happens after the event, so a run's whole score is that up to it."""
+        effects = {}
+        for name, score in zip(self.wrt, runs.scores, strict=True):
+            if not np.isfinite(score).all():
+                raise _refusal(name, "a rate has no finite derivative in these runs")
+            for time in self.context.times.tolist():
+                weights = np.where(runs.time <= time, runs.weight, 0)
+                row = _mean_of(weights * score, weights) if time else _exactly(0)
+                yield {"statistic": "probability", "time": time, "parameter": name} | row
+            if weights.any():
+                effects[name] = (
+                    np.average(score, weights=weights) * self._model.initial_values[name]
+                )
+        if effects:
+            ranked = sorted(effects.items(), key=lambda item: -abs(item[1]))
+            log.info(
+                "The probability depends on the parameters in this order, by d ln P / d ln p: "
+                + ", ".join(f"{name} {effect:+.3g}" for name, effect in ranked)
+                + "."
+            )
+
+
+def _score(model: ResolvedModel, name: str) -> Score:
+    if name not in model.initial_values:
+        raise unknown("parameter", name, [p.name for p in model.parameters])
+    if model.initial_values[name] == 0:
+        raise _refusal(name, "it is zero, and so may switch on a reaction that no run has fired")
+    try:
+        slopes = derivatives([r.guarded_law for r in model.reactions], slopes_of(model, name))
+    except NotSmoothError as error:
+        raise _refusal(name, f"it acts through {error}, which is not smooth") from None
+    except DeclinedError as reason:
+        raise _refusal(name, str(reason)) from None
+    changed = {j: s for j, s in enumerate(bind(slopes, model.constants)) if s is not ZERO}
+    return Score(total(changed.values()), changed)
+
+
+def _refusal(name: str, reason: str) -> AllstepsError:
+    return AllstepsError(
+        f"`wrt='{name}'` cannot be answered from these runs: {reason}. Record at other values "
+        "instead, with `allsteps.record` and `set`."
+    )
+
+
+def _spread(values: Floats, others: Floats | None = None) -> Spread:
+    """Of their mean, or of their sum over that of the others."""
+    below = np.ones(len(values)) if others is None else others
+    return jackknife(ratio, np.column_stack([below, values]))
+
+
+def _exactly(value: float) -> Row:
+    return dict.fromkeys(("estimate", "low", "high"), float(value)) | {"stderr": 0.0, "note": None}
+
+
+def _mean_of(values: Floats, weights: Floats) -> Row:
+    """Scaled, so that no fourth power underflows."""
+    scale = weights.max() or 1.0
+    return _judged(_spread(values / scale), weights / scale, scale)
+
+
+def _judged(spread: Spread, weights: Floats, scale: float) -> Row:
+    """With an error bar only if the weights that carry the estimate have a light enough tail."""
+    counted = weights[weights > 0]
+    k = pareto_k(counted) if len(counted) >= FEWEST_WEIGHTS else np.inf
+    found = interval(spread, len(weights), Unseen(step=0.0))
+    row = found.noting(k > FINITE_VARIANCE, Caution.LONG_TAIL).row(0)
+    row |= {name: row[name] * scale for name in ("estimate", "stderr", "low", "high")}
+    if len(counted) < FEWEST_WEIGHTS:
+        row = _open_ended(row["estimate"], Caution.FEW_HITS)
+    elif k > highest_safe_k(len(counted)):
+        row = _open_ended(row["estimate"], Caution.HEAVY_TAIL)
+    return row | {"ess": counted.sum() ** 2 / np.square(counted).sum() if len(counted) else 0.0}
+
+
+def _open_ended(value: float, caution: Caution) -> Row:
+    """With two digits, since more would look like precision."""
+    blank = dict.fromkeys(("stderr", "low", "high"), np.nan)
+    return blank | {"estimate": float(f"{value:.2g}"), "note": caution.note()}
+
+
+def _exposure(runs: WeightedRuns, start: float, stop: float) -> Floats:
+    """Its mean is the time that a run waits between these two. Only those that got there differ."""
+    early = np.clip(stop - runs.time, 0, stop - start)
+    return np.asarray(stop - start - np.where(early > 0, runs.weight, 0) * early)
+
+
+def _rate(runs: WeightedRuns, start: float, stop: float) -> tuple[Spread, Floats, float]:
+    """Events per unit of waiting, and the weights behind them; both in units of the last value."""
+    hits = np.where((runs.time > start) & (runs.time <= stop), runs.weight, 0)
+    scale = float(runs.weight[runs.time < np.inf].max(initial=0)) or 1.0
+    return _spread(hits / scale, _exposure(runs, start, stop)), hits / scale, scale
+
+
+def _are_alike(rates: list[Spread]) -> bool:
+    """By Cochran's Q."""
+    value, stderr = np.concatenate([[r.value, r.stderr] for r in rates], axis=1)
+    if not ((stderr > 0) & (stderr < _VAGUE * value)).all():
+        return False
+    deviations = (value - np.average(value, weights=stderr**-2)) / stderr
+    return bool(np.square(deviations).sum() < chdtri(len(rates) - 1, _LEVEL))
+
+
+def _mean_time(runs: WeightedRuns, start: float, stop: float, rate: Row) -> Row:
+    """The time waited before `start`, and for the runs that are left then, one over the rate."""
+    waited, left = (
+        _exposure(runs, 0, start).mean(),
+        1 - runs.weight[runs.time <= start].sum() / len(runs.time),
+    )
+    with np.errstate(all="ignore"):
+        estimate, low, high = waited + left / np.fmax(
+            [rate[n] for n in ("estimate", "high", "low")], 0
+        )
+    stderr = (estimate - waited) * rate["stderr"] / rate["estimate"]
+    return rate | {"estimate": estimate, "stderr": stderr, "low": low, "high": high}

@@ -1,0 +1,118 @@
+"""The ways in which a condition can come true, and how far a state is from each.
+
+One tilt serves only one way: it would make the others rarer still, and the estimate would miss them
+with no sign of it (Sadowsky and Bucklew, IEEE Trans. Inf. Theory 36, 579, 1990).
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple, TypeVar
+
+from schemas.errors import AllstepsError
+from schemas.expressions.calculus import is_condition
+from schemas.expressions.comparisons import without_ties
+from schemas.expressions.infix import unparse
+from schemas.expressions.trees import ZERO, Expr, apply, names_in, symbol, total, walk
+from schemas.model.network import Network
+from schemas.model.stopping import STOPPED
+
+T = TypeVar("T")
+
+MOST_ROUTES, _MOST_LAYERS = 16, 100
+_OPPOSITE = {"lt": "ge", "le": "gt", "gt": "le", "ge": "lt", "eq": "ne", "ne": "eq"}
+# How far from the goal a state counts as, if all that it lacks is to pass a strict inequality.
+_ALMOST = 1e-6
+
+
+class Route(NamedTuple):
+    """The condition holds where none of these shortfalls is positive."""
+
+    shortfalls: tuple[Expr, ...]
+
+    def __str__(self) -> str:
+        def text(shortfall: Expr) -> str:
+            sides = shortfall.args if shortfall.op == "sub" else (shortfall, ZERO)
+            return " <= ".join(unparse(side, 40) for side in sides)
+
+        return " && ".join(map(text, self.shortfalls))
+
+    def progress(self, network: Network, spreads: Sequence[float], alone: bool) -> Expr:
+        """Zero in a run that has stopped by this route, and negative in any other.
+
+        Each shortfall counts in units of its spread in plain runs.
+        """
+        pairs = list(zip(self.shortfalls, spreads, strict=True))
+        distance = total(apply("max", shortfall, 0) / (spread or 1) for shortfall, spread in pairs)
+        arrived = network.model.parse(STOPPED)
+        arrived = arrived if alone else apply("and", arrived, apply("lt", distance, _ALMOST))
+        unmoved = (_steps_upstream(network, shortfall) for shortfall, spread in pairs if not spread)
+        return apply("if", arrived, ZERO, -(distance + total(unmoved)) - _ALMOST)
+
+
+def _steps_upstream(network: Network, shortfall: Expr) -> Expr:
+    """How many reactions lie between it and the nearest count that is not as it began.
+
+    That shows a signal coming down a cascade, while the shortfall itself has yet to move.
+    """
+    model = network.model
+    layer = seen = names_in(shortfall) & {*model.species_names}
+    steps, unchanged = ZERO, apply("gt", shortfall, 0)
+    for _ in range(_MOST_LAYERS):
+        if not layer:
+            break
+        for name in sorted(layer):
+            unchanged *= apply("eq", symbol(name), model.initial_values[name])
+        steps += unchanged
+        changing = [j for j, r in enumerate(model.reactions) if not layer.isdisjoint(r.change)]
+        layer = (network.read_by(changing) & {*model.species_names}) - seen
+        seen = seen | layer
+    return steps
+
+
+def routes_of(condition: Expr) -> list[Route]:
+    """The terms of its disjunctive normal form, in which `abs`, `min` and `max` are taken apart."""
+    return [
+        Route(tuple(dict.fromkeys(term))) for term in _terms(without_ties([condition])[0], True)
+    ]
+
+
+def _terms(node: Expr, holds: bool) -> list[tuple[Expr, ...]]:
+    if node.op == "not":
+        return _terms(node.args[0], not holds)
+    if node.op in ("and", "or") or (node.op == "mul" and is_condition(node)):
+        first, second = (_terms(operand, holds) for operand in node.args)
+        either = (node.op == "or") == holds
+        return _few(first + second if either else [a + b for a, b in product(first, second)])
+    if node.op not in _OPPOSITE:
+        return [(apply("eq", node, 0) if holds else apply("abs", node),)]
+    op, (a, b) = node.op if holds else _OPPOSITE[node.op], node.args
+    if op in ("eq", "ne"):
+        return [(apply("abs", a - b) if op == "eq" else apply("eq", a, b),)]
+    return [(shortfall,) for shortfall in _branches(a - b if op in ("lt", "le") else b - a, "min")]
+
+
+def _branches(node: Expr, extreme: str) -> list[Expr]:
+    """Expressions of which this one is the `extreme`, "min" or "max"."""
+    other = "max" if extreme == "min" else "min"
+    if not any(part.op in ("min", "max", "abs") for part in walk([node])):
+        return [node]
+    if node.op == extreme:
+        return _few([branch for operand in node.args for branch in _branches(operand, extreme)])
+    if node.op == "abs" and extreme == "max":
+        return _branches(apply("max", node.args[0], -node.args[0]), extreme)
+    if node.op == "neg":
+        return [-branch for branch in _branches(node.args[0], other)]
+    if node.op in ("add", "sub"):
+        first = _branches(node.args[0], extreme)
+        second = _branches(node.args[1], extreme if node.op == "add" else other)
+        return _few([apply(node.op, a, b) for a, b in product(first, second)])
+    return [node]
+
+
+def _few(items: list[T]) -> list[T]:
+    if len(distinct := list(dict.fromkeys(items))) > MOST_ROUTES:
+        raise AllstepsError(
+            f"The condition of `rare` can come true in more than {MOST_ROUTES} ways, and each "
+            "needs a pilot of its own. Record a few at a time, and add up their probabilities."
+        )
+    return distinct
