@@ -26,7 +26,10 @@ _NOT_TEXT = {b"PK\x03\x04": "a zip or Excel file", b"\x89HDF": "an HDF5 file"}
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3})")
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([,.]\d{3})+")
+_DECIMAL_SIGN = re.compile(r".*\d([,.])\d+(?:[eE][-+]?\d+)?")
+# A spreadsheet's errors, such as #N/A, are cells.
+_COMMENT = re.compile(r"(?m)^#(?!N/A|[A-Z/0]+[!?]).*")
 
 
 class Table(NamedTuple):
@@ -102,7 +105,7 @@ def _read_text(path: Path) -> str:
 def _read_cells(text: str, header: Header, path: Path) -> pd.DataFrame:
     """A row for each line below the header, and the columns that it names."""
     width, body = len(header.cells), "".join(text.split("\n", header.row)[header.row :])
-    body = re.sub(r"(?m)^#.*", "", body) if "#" in body else body
+    body = _COMMENT.sub("", body) if "#" in body else body
     # A first line of full width, since pandas takes the shape of the table from it.
     first = header.delimiter.join("0" * width) + "\n"
     try:
@@ -129,15 +132,23 @@ def _numbers(cells: "pd.Series[Any]", header: Header, are_counts: bool) -> Float
     if cells.dtype.kind in "iuf":
         return cells.to_numpy(np.float64)
     which, distinct = pd.factorize(cells)
-    grouped = are_counts and header.delimiter == ","
+    texts = [
+        _GROUPING.sub("", str(cell).strip().lstrip("'")).replace("\u2212", "-")
+        for cell in distinct.tolist()
+    ]
+    plain = (_DECIMAL_SIGN.fullmatch(text) for text in texts if not _THOUSANDS.fullmatch(text))
+    signs = set() if are_counts else {found[1] for found in plain if found}
+    # Whether 1,234 is over a thousand goes by the other cells, or else by the delimiter.
+    grouping = "." if signs == {","} else "," if signs or header.delimiter == "," else ""
     # An empty cell has the index -1.
-    return np.array([*(_number(str(cell), grouped) for cell in distinct.tolist()), np.nan])[which]
+    return np.array([*(_number(text, grouping) for text in texts), np.nan])[which]
 
 
-def _number(cell: str, grouped: bool) -> float:
-    """With `grouped`, 1,234 is over a thousand. A count that is misread breaks the next check."""
-    cell = _GROUPING.sub("", cell.strip().lstrip("'")).replace("\u2212", "-")
-    if cell.rfind(".") > cell.rfind(",") or (grouped and _THOUSANDS.fullmatch(cell)):
+def _number(cell: str, grouping: str) -> float:
+    """A count that is misread breaks the next check."""
+    if _THOUSANDS.fullmatch(cell) and grouping and {*cell} & {*",."} == {grouping}:
+        cell = cell.replace(grouping, "")
+    if cell.rfind(".") > cell.rfind(","):
         cell = cell.replace(",", "")
     else:
         cell = cell.replace(".", "").replace(",", ".")

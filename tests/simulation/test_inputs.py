@@ -93,6 +93,20 @@ def test_a_table_is_linear_between_rows_and_constant_outside(tmp_path, text):
     assert course(BIRTH, input=f"u={tmp_path / 'a, b.csv'}") == [2, 2, 3, 1, 1, 1]
 
 
+@pytest.mark.parametrize(
+    ("rows", "first"),
+    [
+        ('0,"1,200"\n1,3', 1200),
+        ("0;1,200\n1;3", 1.2),
+        ("0;1,200\n1;3.5", 1200),
+        ("0;1.200\n1;3,5", 1200),
+    ],
+)
+def test_thousands_are_told_from_decimals_by_the_other_cells(tmp_path, rows, first):
+    (tmp_path / "u.csv").write_text(f"time{rows[1]}u\n{rows}")
+    assert course(BIRTH, input={"u": tmp_path / "u.csv"})[0] == first
+
+
 def test_what_may_follow_a_table(caplog):
     ramp = pd.Series([0, 6], [0, 3])
     rate = [0, 1, 2, 3, 4, 6]
@@ -145,6 +159,7 @@ def test_a_long_table_is_kept_in_the_archive(tmp_path):
     [
         ("time,u\n0,1\n2,1\n1,1\n", "row 4: the time goes back, from 2 to 1"),
         ("time,u\n0,1\n1,\n", "row 3: u is empty"),
+        ("time,u\n0,1\n#N/A,1\n", "row 3: time is '#N/A'"),
         ("time,u\n0,1\n1,inf\n", "row 3: .* is not finite"),
         ("time,a,b\n0,1,2\n", "no one column is u"),
         ("time,u\n0,5,1,5\n", "more cells than this header"),
