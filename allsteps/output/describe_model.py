@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from schemas.errors import counted, listing
 from schemas.expressions.comparisons import without_ties
 from schemas.expressions.infix import unparse
-from schemas.expressions.trees import Expr, json_number, number, substitute, symbol
+from schemas.expressions.trees import Expr, json_number, number
 from schemas.model.resolved import (
     Event,
     Note,
@@ -84,12 +84,9 @@ def respelled(model: ResolvedModel, spell: Callable[[str], str]) -> ResolvedMode
 
 def _with_rules_by_name(model: ResolvedModel) -> ResolvedModel:
     """With the variables of rate rules under their names, and without the means of solving them."""
-    ruled = [q for q in model.quantities if start_of(q.name) in model.initial_values]
-    if not ruled:
+    if not (starts := {start_of(name): name for name in model.ruled}):
         return model
-    names = {q.formula: symbol(q.name) for q in ruled}
-    model = model.rewritten(lambda formulas: substitute(formulas, names))
-    starts = {start_of(q.name): q.name for q in ruled}
+    model = model.rewritten(model.by_name)
     means = {name for e in model.events for name in (e.assignments if e.solver else e.at_execution)}
 
     def shown(event: Event) -> Event:

@@ -8,11 +8,11 @@ from schemas.arrays import Floats
 from schemas.errors import AllstepsError, listing
 from schemas.expressions.bounds import Enclosure, bounds
 from schemas.expressions.infix import unparse
-from schemas.expressions.trees import TIME, bind, names_in, number, walk
+from schemas.expressions.trees import TIME, bind, bind_used, names_in, number, substitute, walk
 from schemas.kernels.linking import subkernel
 from schemas.model.draws import draws_in
 from schemas.model.network import Network
-from schemas.model.resolved import MAX_COUNT, Event
+from schemas.model.resolved import MAX_COUNT, Event, start_of
 
 NONE, BAD_PROPENSITY, OVERFLOW, UNBOUNDED_RATE = range(4)
 BAD_ASSIGNMENT, BAD_DELAY, QUEUE_FULL, ENDLESS_EVENTS, UNDECIDED_TRIGGER = range(4, 9)
@@ -66,15 +66,9 @@ def explain(network: Network, found: Fault, run: int, time: float, values: Float
             remedy = _about_draws(model.events[found.culprit]) or remedy
     elif found.kind == NO_SOLUTION:
         (starts,) = (list(event.solver.rates) for event in model.events if event.solver)
-        name, value = (
-            starts[found.culprit].rpartition(".")[0],
-            values[network.index[starts[found.culprit]]],
-        )
-        return RunError(
-            f"The rate rule for '{name}' blows up or is no number, in run {run} at time "
-            f"{time:.6g}, where {name} = {value:.3g}. Correct the rule, or lower `t_end`.",
-            run,
-        )
+        first = {name for name in model.ruled if start_of(name) == starts[found.culprit]}
+        problem = f"The rate rule for '{min(first)}' blows up or is no number"
+        remedy = "Correct the rule, or lower `t_end`."
     elif found.kind == OVERFLOW:
         reaction = model.reactions[found.culprit]
         problem = f"Reaction '{reaction.name}' makes a count overflow, past {MAX_COUNT:.1e}"
@@ -88,14 +82,25 @@ def explain(network: Network, found: Fault, run: int, time: float, values: Float
         wrong = np.flatnonzero(~((rates >= 0) & (rates < np.inf)))
         j = int(wrong[0] if len(wrong) else rates.argmax())
         problem = f"The propensity of reaction '{model.reactions[j].name}' is {rates[j]:g}"
-        first = names_in(model.reactions[j].law)
-        written = f"{model.reactions[j].equation}; {unparse(model.reactions[j].law, 100)}"
+        (law,) = model.by_name([model.reactions[j].law])
+        first, written = names_in(law), f"{model.reactions[j].equation}; {unparse(law, 100)}"
         remedy = f"It must be finite and not negative: correct '{written}' or the values in it."
-        if rates[j] < 0 and any(node.op == "sub" for node in walk([model.reactions[j].law])):
+        if rates[j] < 0 and any(node.op == "sub" for node in walk([law])):
             remedy += " If it is forward minus reverse, write two reactions."
-    named = sorted(zip(network.names, values, strict=True), key=lambda item: item[0] not in first)
+    named = sorted(_state(network, values, time).items(), key=lambda item: item[0] not in first)
     state = listing((f"{name} = {value:.16g}" for name, value in named), most=12)
     return RunError(f"{problem}, in run {run} at time {time:.6g}, with {state}. {remedy}", run)
+
+
+def _state(network: Network, values: Floats, time: float) -> dict[str, float]:
+    """With the variables of rate rules, and without the parameters that they are made of."""
+    model, state = network.model, dict(zip(network.names, values.tolist(), strict=True))
+    formulas = substitute(list(model.ruled.values()), {TIME: number(time)})
+    ruled = zip(model.ruled, bind_used(formulas, model.constants | state), strict=True)
+    own = {
+        name: value for name, value in state.items() if name.rpartition(".")[0] not in model.ruled
+    }
+    return own | {name: formula.value for name, formula in ruled}
 
 
 def _about_draws(event: Event) -> str:

@@ -23,6 +23,7 @@ from schemas.expressions.trees import (
     bind_used,
     names_in,
     number,
+    substitute,
     symbol,
     total,
     uses_time,
@@ -38,6 +39,8 @@ MAX_COUNT = 2**53 - 1
 FLOAT_NOISE = 1e-9
 # Of each step in the numerical solution of rate rules: its polynomial's degree, and relative error.
 DEGREE, TOLERANCE = 10, 1e-10
+# There a smaller value is zero, since floats could not keep that error much further.
+LEAST_VALUE = 1e-250
 
 
 @dataclass(frozen=True)
@@ -160,10 +163,10 @@ class Event:
     solver: Solver | None = None
 
     @staticmethod
-    def keeping(target: str, formula: Expr, name: str = "") -> Event:
-        """The event that keeps a parameter equal to a formula that only jumps."""
-        trigger = apply("ne", formula, symbol(target))
-        return Event(name or target, trigger, {target: formula}, None, None, False, False, False)
+    def keeping(target: str, formula: Expr, name: str, relation: str = "ne") -> Event:
+        """The event that sets a parameter to a formula that only jumps, once they compare so."""
+        trigger = apply(relation, formula, symbol(target))
+        return Event(name, trigger, {target: formula}, None, None, False, False, False)
 
     def is_late(self, target: str) -> bool:
         """Whether the value for this target is worked out only as the event is carried out."""
@@ -251,6 +254,17 @@ class ResolvedModel:
     @cached_property
     def has_draws(self) -> bool:
         return bool(self.drawn or draws_in(*(e for one in self.events for e in one.expressions)))
+
+    @cached_property
+    def ruled(self) -> dict[str, Expr]:
+        """The variables of rate rules, each with its formula."""
+        return {
+            q.name: q.formula for q in self.quantities if start_of(q.name) in self.initial_values
+        }
+
+    def by_name(self, formulas: list[Expr]) -> list[Expr]:
+        """For showing: with the variables of rate rules in place of their formulas."""
+        return substitute(formulas, {formula: symbol(name) for name, formula in self.ruled.items()})
 
     @cached_property
     def tables(self) -> list[LookupTable]:
@@ -383,8 +397,7 @@ class ResolvedModel:
 
     def with_values(self, changes: Mapping[str, float]) -> ResolvedModel:
         """The model with parameters or initial counts set, and every formula worked out anew."""
-        ruled = {q.name for q in self.quantities if start_of(q.name) in self.initial_values}
-        changes = {start_of(name) if name in ruled else name: v for name, v in changes.items()}
+        changes = {start_of(name) if name in self.ruled else name: v for name, v in changes.items()}
         for name, value in changes.items():
             if name not in self.initial_values:
                 if any(q.name == name for q in self.quantities):

@@ -5,11 +5,16 @@ import math
 import numpy as np
 import pytest
 from helpers import assert_same_steps
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.special import erf
 
 import allsteps
+from recorder.readers.rate_rules.courses import affine
+from schemas.expressions.trees import apply, bind, names_in, number, symbol
 
+Y = symbol("y")
 T = np.linspace(0, 10, 38)
 RAMP = ([0, 2, 2, 5], [0, 4, 1, 1])
 # The model, and each observable at the times T.
@@ -17,12 +22,21 @@ COURSES = {
     "a clock": ("t = -1; t' = 2", {"t": 2 * T - 1}),
     "relaxation": ("y = 5; y' = a - y/b; a = 1; b = 2", {"y": 2 + 3 * np.exp(-T / 2)}),
     "relaxation at a rate of nothing": ("y = 5; y' = 1 - k*y; k = 0", {"y": 5 + T}),
+    "terms that cancel": ("y = 5; y' = 1 + (y - y)*y", {"y": 5 + T}),
     "relaxation at a tiny rate": ("y = 0; y' = 1 - k*y; k = 1e-13", {"y": T}),
     "logistic growth": ("V = 0.01; V' = V*(1 - V)", {"V": 1 / (1 + 99 * np.exp(-T))}),
     "an oscillator": ("x = 1; y = 0; x' = -3*y; y' = 3*x", {"x + 2": np.cos(3 * T) + 2}),
     "a drug that is absorbed and fades to a trace": (
         "G = 1; D = 0; G' = -5*G; D' = 5*G - 4*D",
         {"D": 5 * (np.exp(-4 * T) - np.exp(-5 * T))},
+    ),
+    "a decay past the least float": (
+        "x = 1; x' = -100*x + 1e-20*x*x",
+        {"x*(time < 5)": np.exp(-100 * T) * (T < 5), "x == 0": T > 5.8},
+    ),
+    "a fraction that an event takes from a rule": (
+        "species S = 0; x = 0; x' = 1; y = 0; y' = S; at time >= 0.5: S = x",
+        {"y": np.maximum(T - 0.5, 0) / 2},
     ),
     "a start that is not smooth": (
         "a = 0; b = 0; c = 0; a' = 1; b' = a^2.5; c' = sqrt(b)",
@@ -91,10 +105,12 @@ def test_courses(name):
         np.testing.assert_allclose(runs[observable][0], values, rtol=2e-9, equal_nan=False)
 
 
-@pytest.mark.parametrize("trigger", ["V >= 2", "V > 2", "V == 2", "3*V - 1 > 5", "-V <= -2"])
+@pytest.mark.parametrize(
+    "trigger", ["V >= 2", "V > 2", "V == 2", "3*V - 1 > 5", "4/V^2 <= 1", "V + W > 3"]
+)
 @pytest.mark.parametrize("rate", ["g*V", "g*V*V"])
 def test_a_threshold_fires_once_though_growth_then_slows(trigger, rate):
-    model = f"V = uniform(1, 1.5); g = uniform(1, 2); n = 0; V' = {rate}\n"
+    model = f"V = uniform(1, 1.5); g = uniform(1, 2); n = 0; V' = {rate}; W = 1; W' = g\n"
     model += f"at {trigger}: g = g/1e4, n = n + 1"
     runs = allsteps.simulate(model, t_end=1, times=1, of="n", runs=200, seed=1, workers=1)
     assert set(runs["n"].values.ravel()) == {1}
@@ -145,6 +161,9 @@ REFUSALS = {
     "rule for 'V' reads X, which reactions change": BIRTH + "V' = r; r := X/2",
     "rule for 'V' draws from normal": BIRTH + "V' = r; r := normal(0, 1)",
     "rate rule.* draws from normal": BIRTH + "V' = normal(0, 1)",
+    r"'W > 0 in a rate rule' is the last of": BIRTH + "W = 1; W' = piecewise(-1, W > 0, 1)",
+    r"'J' is -\S+, in run . at time \S+, with V = -\S+, X = \d+\. .*'=> X; V'": BIRTH
+    + "V' = -2*time",
     "No value is given for 'W'": BIRTH + "W' = 1",
     "'K' has a variable stoichiometry": BIRTH + "K: => n X; 1; n = 1; n' = 1",
 }
@@ -154,3 +173,21 @@ REFUSALS = {
 def test_refusals(message):
     with pytest.raises(allsteps.AllstepsError, match=message):
         allsteps.record(REFUSALS[message], t_end=2, runs=2, seed=1, workers=1)
+
+
+@given(
+    st.recursive(
+        st.sampled_from([Y, symbol("k"), number(0), number(2)]),
+        lambda inner: (
+            st.builds(apply, st.sampled_from(["add", "sub", "mul", "max"]), inner, inner)
+            | st.builds(apply, st.just("if"), inner, inner, inner)
+        ),
+        max_leaves=8,
+    )
+)
+def test_a_rule_that_is_taken_for_linear_is(rate):
+    if line := affine(rate, "y"):
+        assert "y" not in names_in(*line)
+        for y in (-3, 0, 5):
+            whole, a, b = (e.value for e in bind([rate, *line], {"y": y, "k": 7}))
+            assert whole == a + b * y

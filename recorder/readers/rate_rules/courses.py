@@ -15,6 +15,7 @@ from schemas.expressions.trees import (
     apply,
     fold,
     names_in,
+    rebuilt,
     substitute,
     symbol,
     uses_time,
@@ -40,7 +41,11 @@ def affine(formula: Expr, name: str) -> tuple[Expr, Expr] | None:
         if len(lines) < len(args):
             return None
         if all(slope is ZERO for _, slope in lines):
-            return (ZERO, ONE) if node is symbol(name) else (node, ZERO)
+            return (
+                (ZERO, ONE)
+                if node is symbol(name)
+                else (rebuilt(node, [a for a, _ in lines]), ZERO)
+            )
         (a, b), (c, d) = lines[0], lines[-1]
         match node.op:
             case "add" | "sub":

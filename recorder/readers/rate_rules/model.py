@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from recorder.readers.rate_rules.courses import RuleCourse, affine, courses_of
+from recorder.readers.rate_rules.courses import RuleCourse, courses_of
 from recorder.readers.rate_rules.smooth import smoothed
-from recorder.readers.resolve.definitions import redefined
+from recorder.readers.rate_rules.thresholds import kept_on_its_side
+from recorder.readers.resolve.definitions import frozen, redefined
 from schemas.errors import AllstepsError, listing
 from schemas.expressions.calculus import NotSmoothError, derivatives
 from schemas.expressions.comparisons import without_ties
@@ -20,22 +21,8 @@ from schemas.expressions.trees import (
     substitute,
     symbol,
     total,
-    walk,
 )
 from schemas.model.resolved import TOLERANCE, Event, Note, ResolvedModel, start_of
-
-# Of each comparison: on which side of zero the difference lies if it holds, and if it does not.
-# There 1 includes zero, and 2 does not.
-_SIDES = {
-    "ge": (1, -2),
-    "gt": (2, -1),
-    "le": (-1, 2),
-    "lt": (-2, 1),
-    "eq": (0, None),
-    "ne": (None, 0),
-}
-# Relative to a value, a margin that rounding does not bridge; and to the time, an instant.
-_MARGIN, _INSTANT = 2.0**-48, 2.0**-41
 
 
 def with_rate_rules(
@@ -50,13 +37,13 @@ def with_rate_rules(
     model, rates = smoothed(model.rewritten(without_ties), rates)
     courses = courses_of(rates, {name for event in model.events for name in event.assignments})
     triggers = [event.trigger for event in model.events]
-    now = {name: _kept_on_its_side(name, rate, triggers, rates) for name, rate in rates.items()}
+    now = {name: kept_on_its_side(name, triggers, rates) for name in rates}
     events = [_restarting(event, courses, now) for event in model.events]
     starts = {symbol(name): symbol(start_of(name)) for name in rates}
     parameters = [
         replace(p, name=start_of(p.name)) if p.name in rates else p for p in model.parameters
     ]
-    notes = list(model.notes)
+    notes = [*model.notes, *frozen(model, rates, [reaction.law for reaction in model.reactions])]
     for course in courses:
         parameters += course.parameters
         rules = listing(f"{name}' = {written[name]}" for name in course.formulas)
@@ -95,32 +82,6 @@ def _dilution(name: str, size: Expr, rates: Mapping[str, Expr]) -> Expr:
             "smooth. Make the species an amount (substanceOnly in Antimony)."
         ) from None
     return substitute([symbol(name) * growth / size], {clock: TIME})[0] if moving else ZERO
-
-
-def _kept_on_its_side(
-    name: str, rate: Expr, triggers: Sequence[Expr], moving: Mapping[str, Expr]
-) -> Expr:
-    """The variable's value, moved off any threshold that it is passing to the side that holds.
-
-    Or rounding could put it back as it starts anew, and a trigger would turn twice.
-    """
-    value = variable = symbol(name)
-    for node in walk(triggers):
-        line = affine(node.args[0] - node.args[1], name) if node.op in _SIDES else None
-        if not line or line[1] is ZERO or TIME in walk(line) or names_in(*line) & moving.keys():
-            continue
-        threshold, rising = -line[0] / line[1], line[1] / apply("abs", line[1])
-        margin = apply("abs", threshold) * _MARGIN
-        sides = [
-            variable
-            if side is None
-            else threshold + rising * (margin + 1e-300 * (abs(side) > 1)) * side
-            for side in _SIDES[node.op]
-        ]
-        reach = apply("abs", rate) * TIME * _INSTANT + margin * 4
-        passing = apply("lt", apply("abs", variable - threshold), reach)
-        value = apply("if", passing, apply("if", node, *sides), value)
-    return value
 
 
 def _restarting(event: Event, courses: Sequence[RuleCourse], now: Mapping[str, Expr]) -> Event:

@@ -1,11 +1,12 @@
 """Take the jumps and kinks out of rate rules, so that no step of a solution passes over one.
 
-Each becomes a parameter `switch.1`, `switch.2`, ... that an event keeps up to date.
+Each becomes a parameter `switch.1`, `switch.2`, ... that events keep up to date.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
 
+from schemas.expressions.infix import unparse
 from schemas.expressions.trees import (
     CONDITIONS,
     TIME,
@@ -52,9 +53,15 @@ def smoothed(
 
     smooth = [rate for rate, _ in fold(list(rates.values()), visit)]
     starts = zip(held.values(), substitute(list(held), {TIME: ZERO}), strict=True)
+    # Each way has its own event, or one that undid its own cause would never fire again.
+    keepers = [
+        Event.keeping(p.name, jump, f"{unparse(jump, 60)} in a rate rule", way)
+        for jump, p in held.items()
+        for way in ("lt", "gt")
+    ]
     model = replace(
         model,
         parameters=(*model.parameters, *(Parameter(p.name, 0.0, formula) for p, formula in starts)),
-        events=(*model.events, *(Event.keeping(p.name, jump) for jump, p in held.items())),
+        events=(*model.events, *keepers),
     )
     return model, dict(zip(rates, smooth, strict=True))

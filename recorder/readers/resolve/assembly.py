@@ -19,7 +19,7 @@ from recorder.readers.resolve.unset import fill_unset
 from recorder.readers.resolve.warnings import warnings_for
 from schemas.errors import AllstepsError, listing
 from schemas.expressions.tables import LookupTable
-from schemas.expressions.trees import TIME, ZERO, Expr, bind, number, substitute, symbol
+from schemas.expressions.trees import TIME, ZERO, Expr, bind, names_in, number, substitute, symbol
 from schemas.model.draws import at_median
 from schemas.model.resolved import Event, Note, Reaction, ResolvedModel, drawn_among
 
@@ -72,11 +72,13 @@ def assemble(
     reactions = fixed_species.without(set(sources), reactions)
     changing = fixed_species.changed_by(reactions)
     unchanged = [name for name in draft.species if name not in changing]
-    inputs = draft.boundary | fixed_species.read_by(reactions, events)
+    inputs = (
+        draft.boundary | fixed_species.read_by(reactions, events) | names_in(*draft.rates.values())
+    )
     real = fixed_species.real_valued(unchanged, inputs, trials_of(reactions))
     starts = {name: formulas[name] for name in drawn}
-    fractions = fixed_species.drawn_as_fractions(starts, events, draft.species, known)
-    fractions.update(real, timed)
+    fractions = fixed_species.untried_fractions(starts, timed, events, draft.species, known)
+    fractions.update(real)
     real = [name for name in unchanged if name in fractions]
     reactions = fixed_species.without(set(real), reactions)
     reactions, decisions = settle_directions(reactions, laws, trials_of)
@@ -85,7 +87,8 @@ def assemble(
     counts = {name: known[name] for name in draft.species if name in changing}
     expected = {} if any(own[name] for name in counts) else _inflows(draft, own)
     expected = {n: a * molecules[n] for n, a in expected.items() if molecules[n] != 1}
-    counts = {name: count for name, count in counts.items() if name not in values}
+    # A draw whose median rounds to zero is not lost.
+    counts = {n: c for n, c in counts.items() if n not in values and (c >= 1 or n not in drawn)}
     notes = [
         *draft.notes,
         *decisions,

@@ -1,14 +1,22 @@
 """Names that stand for formulas, written out wherever they are used."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 from recorder.readers import limits
+from schemas.errors import listing
 from schemas.expressions.comparisons import without_ties
-from schemas.expressions.trees import Expr, fold, substitute, symbol
+from schemas.expressions.trees import Expr, fold, names_in, substitute, symbol
 from schemas.model.draws import typical_value
-from schemas.model.resolved import Parameter, Quantity, ResolvedModel, Species, evaluation_order
+from schemas.model.resolved import (
+    Note,
+    Parameter,
+    Quantity,
+    ResolvedModel,
+    Species,
+    evaluation_order,
+)
 
 _Item = TypeVar("_Item", Species, Parameter)
 
@@ -31,6 +39,19 @@ def evaluate(formulas: Mapping[str, Expr]) -> dict[str, float]:
     for name in evaluation_order(formulas):
         known[name] = typical_value(formulas[name], known)
     return known
+
+
+def frozen(model: ResolvedModel, moving: Collection[str], users: Sequence[Expr]) -> Iterator[Note]:
+    """Warn of constants in these formulas that are made of values that move."""
+    for name in sorted(names_in(*users) & model.constants.keys() & model.formulas.keys()):
+        if name not in moving and (
+            read := sorted(names_in(model.formulas[name]).intersection(moving))
+        ):
+            yield Note(
+                f"{name} is worked out once, from {listing(read)} at time 0. If it should follow, "
+                "make it an assignment rule (':=' in Antimony).",
+                True,
+            )
 
 
 def redefined(

@@ -29,17 +29,18 @@ def real_valued(unchanged: Iterable[str], inputs: Collection[str], trials: Trial
     return [n for n, taken in values.items() if not are_counts(taken if n in inputs else taken[0])]
 
 
-def drawn_as_fractions(
+def untried_fractions(
     starts: Mapping[str, Expr],
+    timed: Collection[str],
     events: Sequence[Event],
     species: Collection[str],
     initial: Mapping[str, float],
 ) -> set[str]:
-    """The names that draws may give other than whole values, directly or through other names."""
+    """The names that may take fractions from what trials leave out: draws, and `timed` values."""
     assigned = [*starts.items(), *(item for event in events for item in event.assignments.items())]
-    varying = {*species, *(name for name, _ in assigned)}
+    varying = {*species, *timed, *(name for name, _ in assigned)}
     constants = {name: value for name, value in initial.items() if name not in varying}
-    fractions: set[str] = set()
+    fractions = set(timed)
     while found := {
         name
         for name, formula in assigned

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from recorder.readers.resolve.definitions import redefined
-from schemas.errors import AllstepsError, listing
+from recorder.readers.resolve.definitions import frozen, redefined
+from schemas.errors import AllstepsError
 from schemas.expressions.tables import LookupTable
-from schemas.expressions.trees import TIME, Expr, apply, names_in, number, rows_of, symbol
+from schemas.expressions.trees import TIME, Expr, apply, number, rows_of, symbol
 from schemas.model.resolved import Note, ResolvedModel
 
 
@@ -29,14 +29,7 @@ def with_inputs(model: ResolvedModel, tables: Mapping[str, LookupTable]) -> Reso
         Note(f"{name} follows a table of {len(t.x):,} rows, from time {t.x[0]:g} to {t.x[-1]:g}.")
         for name, t in tables.items()
     ]
-    used = names_in(*model.expressions)
-    readers = [p for p in model.parameters if p.formula and names_in(p.formula) & tables.keys()]
-    if frozen := [p.name for p in readers if p.name in used]:
-        text = (
-            f"{listing(frozen)} is worked out once, from an input's value at time 0. If it should "
-            "follow the input, make it an assignment rule (':=' in Antimony)."
-        )
-        notes.append(Note(text, True))
+    notes += frozen(model, tables, model.expressions)
     starts = {symbol(name): number(model.initial_values[name]) for name in tables}
     model = redefined(model, input_formulas(tables), starts)
     return replace(model, notes=(*model.notes, *notes)).with_values({})

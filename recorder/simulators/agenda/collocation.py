@@ -18,7 +18,7 @@ from schemas.expressions.cancellation import ROUNDING
 from schemas.kernels.jit import kernel
 from schemas.kernels.linking import inlined, subkernel
 from schemas.kernels.native import array_at, c_address
-from schemas.model.resolved import DEGREE, TOLERANCE
+from schemas.model.resolved import DEGREE, LEAST_VALUE, TOLERANCE
 
 _ITERATIONS = 30
 # The shortest step is this share of the time, or at the start this long.
@@ -162,7 +162,8 @@ def _straight(code: Indices, layout: Layout, r: Floats, time: float, span: float
 def _step(code: Indices, layout: Layout, r: Floats) -> int:
     time, lost = r[CLOCK], -1
     for i in range(layout.variables):
-        r[layout.scratch + WIDTH * i + _START] = r[layout.registers[i]]
+        start = r[layout.registers[i]]
+        r[layout.scratch + WIDTH * i + _START] = 0.0 if abs(start) < LEAST_VALUE else start
     r[SINCE] = r[UNTIL] = time
     least, horizon = max(time * _LEAST_SHARE, _LEAST_SPAN), r[run(code, layout.ahead, r)]
     until = min(time + 2 * max(r[layout.span], least), horizon)
