@@ -21,7 +21,7 @@ from schemas.archive.invariants import BASIC, Invariant
 from schemas.arrays import Floats
 from schemas.errors import AllstepsError, log, unknown
 from schemas.expressions.calculus import NotSmoothError, derivatives
-from schemas.expressions.trees import ZERO, bind, total
+from schemas.expressions.trees import ZERO, bind, total, uses_time
 from schemas.model.resolved import ResolvedModel
 from schemas.model.stopping import STOPPED, stop_condition
 from schemas.results import Caution, Row
@@ -157,6 +157,8 @@ def _score(model: ResolvedModel, name: str) -> Score:
     except DeclinedError as reason:
         raise _refusal(name, str(reason)) from None
     changed = {j: s for j, s in enumerate(bind(slopes, model.constants)) if s is not ZERO}
+    if uses_time(*(model.reactions[j].law for j in changed)):
+        raise _refusal(name, "it acts on a rate that depends on time")
     return Score(total(changed.values()), changed)
 
 

@@ -61,7 +61,10 @@ class Weighing(Collector):
     def update(self, accumulator: Parts, block: Block) -> Parts:
         likelihood = self._likelihood
         for steps in steps_of(block).pieces(likelihood.most_steps):
-            stays, starts = likelihood.stays(steps.values(), steps.time), steps.segments.start
+            stays, starts = (
+                likelihood.stays(steps.values(), steps.time, steps.dwell),
+                steps.segments.start,
+            )
             rows = steps.reaction, steps.dwell
             terms = [likelihood.log_ratio(stays, k, *rows) for k in range(self._tilts)]
             for k, jump in enumerate(self._jumps, 1):

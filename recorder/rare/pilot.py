@@ -65,7 +65,7 @@ class Reach(NamedTuple):
 
 class Pursuit(NamedTuple):
     tilt: Tilt
-    level: Reach
+    reach: Reach
 
 
 @dataclass(frozen=True)
@@ -92,19 +92,17 @@ class RarePilot:
             return [plain], []
         with threadpool_limits(1, user_api="blas"):
             found = [self._pursue(routes, k, survey) for k in range(len(routes))]
-        total = sum(level.probability for _, level in found if level.arrived)
+        total = sum(reach.probability for _, reach in found if reach.arrived)
         if not total:
-            raise self._failure(
-                max((level for _, level in found), key=lambda level: level.probability)
-            )
+            raise self._failure(max(found, key=lambda one: one.reach.probability).reach)
         cautions = [
             f"The pilot found no way to {route}, whose probability may be up to "
-            f"{level.probability:.1g}. If there is one, the estimates miss it."
-            for route, (_, level) in zip(routes, found, strict=True)
-            if not level.arrived and level.probability > _NEGLIGIBLE * total
+            f"{reach.probability:.1g}. If there is one, the estimates miss it."
+            for route, (_, reach) in zip(routes, found, strict=True)
+            if not reach.arrived and reach.probability > _NEGLIGIBLE * total
         ]
         # A route that is seldom taken is kept, since the pilot's estimate of it may be far too low.
-        return [tilt for tilt, level in found if level.arrived], cautions
+        return [tilt for tilt, reach in found if reach.arrived], cautions
 
     def _trial(self, tilt: Tilt, *key: int) -> Trial:
         """Its runs share no random number with those of another round, or of the archive."""
@@ -128,41 +126,36 @@ class RarePilot:
         tilt, start = self._first_tilt(routes[k], len(routes) == 1, plain)
         affordable = _STEPS_PER_ROUND * _PLAIN_RUNS / plain.steps
         runs = int(np.clip(affordable, _FEWEST_RUNS, _MOST_RUNS))
-        level, direction, survey = Reach(start, 0.0, 1.0), tilt.direction, plain
+        reach, direction, survey = Reach(start, 0.0, 1.0), tilt.direction, plain
         stalls, efficiencies = 0, list[float]()
         for number in range(1, _MOST_ROUNDS + 1):
             exploration = _EXPLORATION * _EXPLORATION_GROWTH**stalls
-            trial = self._trial(
-                fit.exploring(tilt, network, survey.exposure, exploration), k, number
-            )
-            survey = trial.survey(runs, level.goal, self.pool)
-            if (goal := _next_goal(survey.records, runs, level.goal)) is None:
+            tried = fit.exploring(tilt, network, survey.exposure, exploration)
+            survey = (trial := self._trial(tried, k, number)).survey(runs, reach.goal, self.pool)
+            if (goal := _next_goal(survey.records, runs, reach.goal)) is None:
                 log.info(f"Pilot{name}, round {number}: no progress.")
                 if (stalls := stalls + 1) > _MOST_STALLS:
                     break
                 continue
             stalls, elite = 0, _first_at(survey.records, goal)
             share = 1 - goal / start if -math.inf < start < 0 else float(goal == 0)
-            level = Reach(goal, share, float(np.exp(elite.log_weight).sum()) / runs)
-            log.info(f"Pilot{name}, round {number}: {len(elite.run):,} of {runs:,} runs {level}.")
-            if level.probability < _LEAST_PROBABILITY:
+            reach = Reach(goal, share, float(np.exp(elite.log_weight).sum()) / runs)
+            log.info(f"Pilot{name}, round {number}: {len(elite.run):,} of {runs:,} runs {reach}.")
+            if reach.probability < _LEAST_PROBABILITY:
                 break
             if len(efficiencies) < _ARRIVALS_BEFORE_POOLING:
                 # The direction is that of the round before, since it takes counts to find it.
                 tilt = replace(tilt, direction=direction)
                 tilt, counts = fit.with_edges(tilt, network, survey, goal, self.t_end), np.zeros(1)
-            counts = counts + trial.count(
-                elite, _tempered(elite.log_weight), tilt.cell(), self.pool
-            )
-            tilt, direction = (
-                fit.fitted(tilt, network, counts),
-                fit.direction_of(tilt, network, counts),
-            )
+            weights = _tempered(elite.log_weight)
+            counts = counts + trial.count(elite, weights, tilt.cell(), self.pool)
+            tilt = fit.fitted(tilt, network, counts)
+            direction = fit.direction_of(tilt, network, counts)
             efficiencies += [_effective(elite.log_weight).sum() / runs] * (goal == 0)
             self.on_progress((k + (share + 1 - 0.5 ** len(efficiencies)) / 2) / len(routes))
             if _has_settled(efficiencies):
                 break
-        return Pursuit(fit.exploring(tilt, network, survey.exposure, _EXPLORATION), level)
+        return Pursuit(fit.exploring(tilt, network, survey.exposure, _EXPLORATION), reach)
 
     def _failure(self, best: Reach) -> AllstepsError:
         condition = stop_condition(self.network.model)

@@ -16,12 +16,6 @@ _MOST_REACTIONS = 2000
 
 def stopping_at(model: ResolvedModel, condition: str) -> ResolvedModel:
     """The true model of the weighted runs. Refuses what cannot be tilted."""
-    if timed := model.timed_reactions:
-        raise AllstepsError(
-            f"`rare` needs rates that are constant between events, and that of '{timed[0]}' varies "
-            "with time. Write it as steps, such as piecewise(2, time % 24 < 12, 1), or record "
-            "plain runs with `stop_when`."
-        )
     if len(model.reactions) > _MOST_REACTIONS:
         raise AllstepsError(
             f"`rare` takes up to {_MOST_REACTIONS:,} reactions, and this model has "

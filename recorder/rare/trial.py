@@ -85,7 +85,7 @@ class Trial:
                 source.table = source.table._replace(run=runs.searchsorted(source.table.run))
                 steps = read_steps(source, self._network, 0, len(source.table.run))
                 for piece in steps.pieces(likelihood.most_steps):
-                    yield piece, likelihood.stays(piece.values(), piece.time)
+                    yield piece, likelihood.stays(piece.values(), piece.time, piece.dwell)
 
     def _survey(self, likelihood: Likelihood, floor: float, runs: Ints) -> Survey:
         best, log_weight = np.full(len(runs), np.nextafter(floor, -np.inf)), np.zeros(len(runs))

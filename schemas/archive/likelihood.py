@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from schemas.archive.mean_rates import MeanRates
 from schemas.arrays import Array, Floats, Indices
 from schemas.expressions.trees import Expr, bind
 from schemas.kernels.compiler import compile_program
@@ -16,6 +17,8 @@ from schemas.model.tilt import ROUTE
 
 # Few enough to stay in the processor's cache.
 _VALUES_AT_ONCE = 1 << 19
+# Of a run's log weight, for each part of a stay over which a rate is integrated.
+_TOLERANCE = 1e-7
 
 
 class Stays(NamedTuple):
@@ -36,13 +39,22 @@ class Likelihood:
         self._program = compile_program([*network.propensities, *outputs], network.inputs)
         self._cuts = np.cumsum([len(model.reactions), len(model.tilts)])
         width = len(network.inputs) + len(self._program.outputs)
+        largest = np.max([np.abs(excess).max(axis=1) for excess in self._excess], axis=0)
+        tolerances = _TOLERANCE / np.maximum(largest, 1)
+        self._means = MeanRates(network, tolerances) if model.timed_reactions else None
         self.most_steps = max(1024, _VALUES_AT_ONCE // width)
 
-    def stays(self, values: Floats, time: Floats) -> Stays:
-        """From a row for each value, and the times at which the stays began."""
+    def stays(self, values: Floats, time: Floats, dwell: Floats | None = None) -> Stays:
+        """From a row for each value, and the times at which the stays began.
+
+        Rates that depend on time need the `dwell`, and are the means over it.
+        """
         inputs = np.empty((len(values) + 1, len(time)))
         inputs[:-1], inputs[-1] = values, time
-        return Stays(inputs, *np.split(evaluate(self._program, inputs), self._cuts))
+        stays = Stays(inputs, *np.split(evaluate(self._program, inputs), self._cuts))
+        if self._means and dwell is not None:
+            stays.rates[self._means.reactions] = self._means(inputs, dwell)
+        return stays
 
     def added_rate(self, stays: Stays, tilt: int) -> Floats:
         """What a tilt adds to the total rate."""

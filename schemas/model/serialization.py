@@ -283,7 +283,7 @@ def _check_names(model: ResolvedModel, nodes: list[Expr]) -> None:
         raise ValueError("a law, a trigger or a quantity holds a draw")
     for tilt in model.tilts:
         named = tilt.direction.keys() <= {*model.species_names}
-        if not named or tilt.factors.keys() - model.reaction_names or model.timed_reactions:
+        if not named or tilt.factors.keys() - model.reaction_names:
             raise ValueError("a tilt is not one for this model")
     if len(model.tilts) > 1 and ROUTE not in model.drawn:
         raise ValueError("no run draws one of the tilts")

@@ -16,6 +16,7 @@ from allsteps import AllstepsError
 from analyzer.replay.evaluator import Evaluator
 from analyzer.stats.pareto import pareto_k
 from recorder.rare.routes import routes_of
+from schemas.archive.mean_rates import MeanRates
 from schemas.expressions.trees import ZERO
 from schemas.model.network import Network
 from schemas.model.tilt import Factor, Tilt
@@ -72,6 +73,11 @@ def test_the_probability_at_each_time_and_the_rate(isomer):
             stats.poisson.sf(49, 30) * stats.poisson.sf(4, 0.5),
         ),
         (f"{COUNTER}; at (time > 0.5): k = 6, X = X + 3", "X >= 25", stats.poisson.sf(21, 4)),
+        (
+            "=> X; 2 + 2*sin(9*time); X = 0",
+            "X >= 20",
+            stats.poisson.sf(19, 2 + (1 - np.cos(9)) / 4.5),
+        ),
         ("=> M; 1e-11; => X; 9; M = 0; X = 0", "M != 0", 1e-11),
         # No plain run fires the shortcut, which is the likelier way in one model and not the other.
         ("=> X; 2; => 99 X; 1e-9; X = 0", "X >= 22", 1e-9),
@@ -88,12 +94,30 @@ def test_the_probability_at_each_time_and_the_rate(isomer):
             stats.poisson.pmf(range(1, 60), 1) @ stats.poisson.sf(54, 3 * np.arange(1, 60)),
         ),
     ],
-    ids=["count", "or", "and", "event", "mutation", "shortcut", "no shortcut", "cascade", "bursts"],
+    ids=[
+        "count",
+        "or",
+        "and",
+        "event",
+        "timed",
+        "mutation",
+        "shortcut",
+        "no shortcut",
+        "cascade",
+        "bursts",
+    ],
 )
 def test_closed_forms(model, condition, exact):
     archive = allsteps.verify(record(model, t_end=1, rare=condition))
     row = allsteps.analyze(archive, times=1).iloc[:1]
     assert abs(z_scores(row, exact)[0]) < 4 < abs(z_scores(row, 1.3 * exact)[0])
+
+
+def test_mean_rates_find_a_narrow_peak_and_a_kink():
+    laws = "=> X; 1 + 1e4*exp(-((time - 0.37)/1e-4)^2); => X; X*abs(time - 0.6); X = 0"
+    means = MeanRates(Network(allsteps.load_model(laws)._resolved), np.full(2, 1e-9))
+    found = means(np.array([[2.0, 5, 1], [0, 0.5, 3]]), np.array([1, 0.05, 0]))
+    np.testing.assert_allclose(found, [[1 + np.sqrt(np.pi), 1, 0], [0.52, 0.375, 0]], rtol=1e-7)
 
 
 def test_derivatives_and_their_ranking(caplog):

@@ -68,6 +68,7 @@ def interpret(interpreter: Interpreter, lanes: Lanes, log: StepLog, seed: int, t
     ints, lane = lanes.ints[:, 0], lanes.floats[:, 0]
     inputs, overridden = lane[INPUTS:][: programs.inputs], lane[INPUTS + programs.inputs :]
     rates, thinned = outputs[: programs.reactions], len(programs.timed) > 0
+    tilted = len(programs.factors) > 0
     for _ in range(ticks):
         _evaluate(programs.rates, inputs, lane[TIME])
         for k in range(len(outputs)):
@@ -75,8 +76,9 @@ def interpret(interpreter: Interpreter, lanes: Lanes, log: StepLog, seed: int, t
         if outputs[-1] or lane[LANE_WASTE] > programs.patience:
             lane[STATUS] = ALARMED
             return
-        for j in range(len(rates) if len(programs.factors) else 0):
-            rates[j] *= programs.factors[int(outputs[-2]) * len(rates) + j]
+        factors = programs.factors[int(outputs[-2]) * len(rates) if tilted else 0 :]
+        for j in range(len(rates) if tilted else 0):
+            rates[j] *= factors[j]
         for g in range(len(overridden)):
             overridden[g] = 1 if outputs[len(rates) + g] > 0 else overridden[g]
         u, pick = uniforms(seed, ints[RUN], ints[DRAW], CANDIDATE_DRAW if thinned else 0)
@@ -88,6 +90,7 @@ def interpret(interpreter: Interpreter, lanes: Lanes, log: StepLog, seed: int, t
             _evaluate(programs.exact, inputs, arrival)
             for k in range(len(programs.timed)):
                 rates[programs.timed[k]] = programs.exact.registers[programs.exact.outputs[k]]
+                rates[programs.timed[k]] *= factors[programs.timed[k]] if tilted else 1.0
             a0 = _total(rates)
             lane[STATUS] = INVALID_AT_ARRIVAL if a0 != a0 else GOING
         if lane[STATUS] != GOING:

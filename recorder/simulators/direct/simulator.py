@@ -20,7 +20,7 @@ from recorder.simulators.faults import Fault
 from recorder.simulators.step_log import DONE, ROWS, StepLog
 from schemas.archive.format import MAX_SEGMENT_STEPS, Cursors
 from schemas.arrays import Floats
-from schemas.expressions.trees import ONE, TIME, ZERO, Expr, bind
+from schemas.expressions.trees import TIME, ZERO, Expr, bind, number
 from schemas.kernels.compiler import compile_program
 from schemas.kernels.ir import Native
 from schemas.kernels.native import call_address, makes_calls
@@ -52,7 +52,15 @@ class Direct(Simulator):
 
     @cached_property
     def rates(self) -> list[Rate]:
-        return [Rate(propensity, ONE) for propensity in self._merged.propensities]
+        # A window must waste few candidates even where a tilt multiplies them most.
+        most = self._factors.max(axis=0, initial=1)[self._aliases.start[:-1]].tolist()
+        return [
+            Rate(rate, number(c)) for rate, c in zip(self._merged.propensities, most, strict=True)
+        ]
+
+    @cached_property
+    def _factors(self) -> Floats:
+        return factors_of(self.network.model.tilts, self.network.model.reaction_names)
 
     @cached_property
     def guarded(self) -> list[int]:
@@ -124,7 +132,7 @@ class Direct(Simulator):
             inputs=len(inputs) - 1,
             patience=plan.windows.patience if plan else np.inf,
             aliases=self._aliases,
-            factors=factors_of(model.tilts, model.reaction_names).ravel(),
+            factors=self._factors.ravel(),
         )
 
 

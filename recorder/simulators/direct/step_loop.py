@@ -182,18 +182,16 @@ class StepLoop:
         programs, time = self.programs, carried["floats", TIME]
         *outputs, alarm = self._evaluate(programs.rates, 1, carried, time)
         rates = outputs[: programs.reactions]
-        if self.tilted:
-            # Their bursts are not merged, so the factors stand where the slots would.
-            first = (outputs.pop() * len(rates) + 2.0**MANTISSA_BITS).bits_as(INT)
-            first &= (1 << MANTISSA_BITS) - 1
-            rates = [rate * self._slot(first + j) for j, rate in enumerate(rates)]
+        factors = self._factors(outputs.pop()) if self.tilted else []
+        for j, factor in enumerate(factors):
+            rates[j] *= factor
         sums, valid = self._partial_sums(rates, self.signed)
         ceiling, dwell, status = sums[-1], wait / sums[-1], wait.constant(GOING)
         if self.thinned:
             dwell += carried["floats", LANE_WAITED]
             exact = self._exact_rates(carried, time + dwell)
             for j, rate in zip(programs.timed, exact, strict=True):
-                rates[j] = rate
+                rates[j] = rate * factors[j] if factors else rate
             sums, valid_then = self._partial_sums(rates, self.signed)
             status = valid_then.where(GOING, INVALID_AT_ARRIVAL)
         in_time = (time + dwell).compare("<", self._load("floats", LANE_STOP))
@@ -211,6 +209,12 @@ class StepLoop:
             seen = (law.compare(">", 0) & counts).where(1.0, self._load("floats", row))
             self._store("floats", row, seen)
         return status * active, dwell, ceiling, sums
+
+    def _factors(self, cell: Value) -> list[Value]:
+        """Tilted bursts are not merged, so the factors stand where the slots would."""
+        first = (cell * self.programs.reactions + 2.0**MANTISSA_BITS).bits_as(INT)
+        first &= (1 << MANTISSA_BITS) - 1
+        return [self._slot(first + j) for j in range(self.programs.reactions)]
 
     def _exact_rates(self, carried: _Carried, time: Value) -> list[Value]:
         """The rates that are thinned. They only decide a test, so their last bits do not matter."""
