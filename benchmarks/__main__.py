@@ -20,6 +20,7 @@ from benchmarks import (
     events,
     every_event,
     grids,
+    rare,
     recording,
     replaying,
     tables,
@@ -75,6 +76,7 @@ def main() -> None:
     show("Recording", recording.table(steps := recording.measure()))
     plot(steps, answers).savefig(target, dpi=90)
     for title, measure in (
+        ("Rare events", rare.efficiency),
         ("Every event", every_event.measure),
         ("The default flags", grids.default_recording),
         ("Runs on a grid", grids.simulating),

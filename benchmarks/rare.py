@@ -24,6 +24,7 @@ from benchmarks.isolation import cpu_seconds, isolated
 FOLDER = Path(__file__).parents[1] / "tests" / "rare"
 PROBLEMS = json.loads((FOLDER / "answers.json").read_text())
 RUNS = 20_000
+TIMED = ("production", "isomer", "futile-cycle", "polarization", "switch", "eradication")
 
 
 def answer(problem: str, runs: int, seed: int) -> pd.DataFrame:
@@ -51,7 +52,7 @@ def _ours(problem: str) -> Iterator[dict[str, float]]:
     yield dict(row[["seconds", "estimate", "stderr", "exact"]])
 
 
-def efficiency(problems: Sequence[str] = tuple(PROBLEMS)[:6]) -> list[dict[str, Any]]:
+def efficiency(problems: Sequence[str] = TIMED) -> list[dict[str, Any]]:
     """1 / (variance x CPU seconds), with the pilot and the analysis counted."""
     from benchmarks.peers.comparison import compare
 
@@ -114,7 +115,7 @@ def main() -> None:
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     if options.study == "efficiency":
-        print(tables.of_rows(efficiency(options.problems) if options.problems else efficiency()))
+        print(tables.of_rows(efficiency(options.problems or TIMED)))
         return
     for k, problem in enumerate(options.problems or PROBLEMS):
         answers = [answer(problem, options.runs, seed) for seed in range(options.repeats)]

@@ -35,8 +35,16 @@ def assert_same_archives(ours, theirs):
         np.testing.assert_array_equal(column, theirs.arrays(ours.runs - 1)[name])
 
 
-@pytest.mark.parametrize("method", SIMULATORS)
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    # A run with an agenda is simulated again whole, in the same way by every method.
+    [
+        (k, m)
+        for k in MODELS
+        for m in SIMULATORS
+        if m == "direct" or k in ("plain", "dies out", "delays")
+    ],
+)
 def test_the_steps_are_those_of_one_go(tmp_path, small_shards, kind, method):
     number = list(MODELS).index(kind) + list(SIMULATORS).index(method)
     path, layout = tmp_path / ("runs", "runs.h5")[number % 2], ("full", "compact")[number // 2 % 2]

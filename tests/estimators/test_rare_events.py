@@ -13,13 +13,17 @@ from scipy import stats
 
 import allsteps
 from allsteps import AllstepsError
+from analyzer.analysis import analyze_runs
 from analyzer.replay.evaluator import Evaluator
+from analyzer.replay.runs import Runs
+from analyzer.request import make_request
 from analyzer.stats.pareto import pareto_k
 from recorder.rare.routes import routes_of
 from schemas.archive.mean_rates import MeanRates
 from schemas.expressions.trees import ZERO
 from schemas.model.network import Network
 from schemas.model.tilt import Factor, Tilt
+from schemas.parallel import Pool
 
 ANSWERS = json.loads((HERE / "rare" / "answers.json").read_text())
 ISOMER = {"model": HERE / "rare" / "isomer.ant", "t_end": 10, "rare": "B >= 30"}
@@ -196,8 +200,11 @@ class Unaware(Hits):
 
 
 def test_a_collector_gets_the_weights_by_asking(isomer):
-    own, built_in = (allsteps.analyze(isomer, one, times=10) for one in (Hits, "passage"))
-    assert own.estimate[0] == pytest.approx(built_in.estimate[0], rel=1e-9)
+    request, first = make_request({"collector": (Hits, "passage")}), Runs([isomer._catalog], 0, 500)
+    with Pool(1) as pool:
+        rows = analyze_runs([first], request, pool).rows
+    last = [row for row in rows if row["time"] == 10]
+    assert rows[0]["estimate"] == pytest.approx(last[0]["estimate"], rel=1e-9)
     with pytest.raises(AllstepsError, match=r"weighted.*Add 'weight' to its columns"):
         allsteps.analyze(isomer, Unaware)
 
