@@ -25,6 +25,13 @@ def _of_roadrunner(runner: Any) -> str:
     """With the values that were set on it. The user's object is left as it is."""
     if runner.model is None:
         raise AllstepsError("This libRoadRunner object has no model. Load one into it first.")
+    # Its present state has one value in place of each initial draw, and a copy of it crashes.
+    if "/symbols/distrib/" in (loaded := str(runner.getSBML())):
+        log.warning(
+            "The libRoadRunner model has random draws, so it is taken as it was loaded, without "
+            "any values that were set on it. Give those as `set`."
+        )
+        return loaded
     if time := runner.model.getTime():
         log.warning(
             f"The libRoadRunner model has been simulated to time {time:g}. It is taken as its "

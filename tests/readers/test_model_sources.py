@@ -87,6 +87,14 @@ def test_a_roadrunner_model_as_it_was_set(tmp_path, caplog):
     assert "simulated to time 1" in caplog.text and runner.model.getTime() == 1
 
 
+def test_a_roadrunner_model_keeps_its_draws(caplog):
+    antimony = pytest.importorskip("antimony")
+    antimony.loadAntimonyString("J: X => ; X; X = poisson(20)")
+    runner = pytest.importorskip("roadrunner").RoadRunner(antimony.getSBMLString())
+    assert allsteps.load_model(runner)._resolved.drawn == ("X",)
+    assert "as it was loaded" in caplog.text
+
+
 def hide_antimony(monkeypatch):
     def version(package, real=metadata.version):
         return real("no such package" if package == "antimony" else package)
