@@ -2,13 +2,17 @@
 
 import json
 import math
+import re
+import shlex
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import HERE, z_scores
+from scipy.integrate import solve_ivp
 
 import allsteps
+from allsteps.cli import app
 
 CELLS = HERE / "cells"
 ANSWERS = json.loads((CELLS / "answers.json").read_text())
@@ -45,3 +49,35 @@ def test_the_cases_of_the_package_distrib(corpus):
     # Of some 90 normal scores, one passes 4 once in 170 times.
     assert len(cases) > 40 and np.abs(scores).max() < 4
     assert 0.7 < np.std(scores) < 1.3
+
+
+def exact_intrinsic_noise():
+    """From the equations for the mean and the variance, which are linear in the rate k."""
+    state = [0, 0]
+    for span in [1] * 10 + [0.5]:
+        mean, variance = solve_ivp(
+            lambda t, y: [20 * 5 * 2**t - y[0], 20 * 55 * 2**t + y[0] - 2 * y[1]],
+            (0, span),
+            state,
+            rtol=1e-9,
+        ).y[:, -1]
+        state = [mean / 2, (variance + mean) / 4]
+    return variance / mean**2
+
+
+def test_the_two_reporters_of_the_docs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    page = (HERE.parent / "docs" / "cells.md").read_text()
+    blocks = dict(reversed(re.findall(r"```(\w+)\n(.*?)```", page, re.S)))
+    (tmp_path / "reporters.ant").write_text(blocks["antimony"])
+    for example in blocks["console"].split("$ allsteps ")[1:2]:
+        command, *shown = example.splitlines()
+        app(shlex.split(command), standalone_mode=False)
+        printed = [line.split() for line in capsys.readouterr().out.splitlines()]
+        assert all(line.split() in printed for line in shown), printed
+    exec(blocks["python"], {})
+    assert capsys.readouterr().out == blocks["text"]
+    intrinsic = exact_intrinsic_noise()
+    assert f"{intrinsic:.4f} and 0.1" in page
+    parts = np.array(re.findall(r"([\d.]+) \+- ([\d.]+)", blocks["text"]), float)
+    assert (abs(parts[:, 0] - [intrinsic, 0.1]) < 3 * parts[:, 1]).all()

@@ -69,6 +69,11 @@ COURSES = {
             "z": 4.5 * (T // 3) + (T % 3) ** 2 / 2,
         },
     ),
+    "kinks between variables, which may stay equal": (
+        "x = 1; y = 1; z = 0; w = 0; t = 0; x' = -x; y' = -y; z' = min(x, y); t' = 1\n"
+        "w' = max(t, 7.995 + 0*x)",
+        {"z": -np.expm1(-T), "w": 7.995 * T + np.maximum(T - 7.995, 0) ** 2 / 2},
+    ),
     "an input": (
         "y = 0; y' = u; u = 0",
         {"y": np.where(T < 2, T**2, 2 + T)},

@@ -28,7 +28,10 @@ from schemas.model.resolved import TOLERANCE, Event, Note, ResolvedModel, start_
 def with_rate_rules(
     model: ResolvedModel, rates: Mapping[str, Expr], sizes: Mapping[str, Expr]
 ) -> ResolvedModel:
-    """The variables are parameters so far. Their `rates` hold while their `sizes` stay the same."""
+    """The model holds the variables as parameters so far.
+
+    The rule for a concentration gives the rate of its amount only while its size stays the same.
+    """
     if not rates:
         return model
     _check_apart(model, {name: rate + sizes[name] for name, rate in rates.items()})

@@ -1,6 +1,7 @@
 """Take the jumps and kinks out of rate rules, so that no step of a solution passes over one.
 
-Each becomes a parameter `switch.1`, `switch.2`, ... that events keep up to date.
+Each becomes a parameter `switch.1`, `switch.2`, ... that events keep up to date. A kink between two
+things that both move is left to the solver, since they may stay equal, and no crossing be found.
 """
 
 from collections.abc import Mapping
@@ -17,6 +18,7 @@ from schemas.expressions.trees import (
     rebuilt,
     substitute,
     symbol,
+    walk,
 )
 from schemas.model.resolved import Event, Parameter, ResolvedModel
 
@@ -37,12 +39,13 @@ def smoothed(
         a, b = args[0], args[-1]
         if node.op in (*CONDITIONS, "floor", "ceil"):
             return hold(node.op, *args), False
+        alone = len(moving.intersection(walk(args))) == 1
         match node.op:
             case "if" if operands[0][1]:
                 return apply("if", hold("ne", a, 0), *args[1:]), True
-            case "abs":
+            case "abs" if alone:
                 return apply("if", hold("lt", a, 0), -a, a), True
-            case "min" | "max":
+            case "min" | "max" if alone:
                 return apply("if", hold("lt" if node.op == "min" else "gt", a, b), a, b), True
             case "rem":
                 whole = apply(

@@ -72,13 +72,12 @@ def assemble(
     reactions = fixed_species.without(set(sources), reactions)
     changing = fixed_species.changed_by(reactions)
     unchanged = [name for name in draft.species if name not in changing]
-    inputs = (
-        draft.boundary | fixed_species.read_by(reactions, events) | names_in(*draft.rates.values())
-    )
-    real = fixed_species.real_valued(unchanged, inputs, trials_of(reactions))
+    read = fixed_species.read_by(reactions, events) | names_in(*draft.rates.values())
     starts = {name: formulas[name] for name in drawn}
-    fractions = fixed_species.untried_fractions(starts, timed, events, draft.species, known)
-    fractions.update(real)
+    fractions = {
+        *fixed_species.real_valued(unchanged, draft.boundary | read, trials_of(reactions)),
+        *fixed_species.untried_fractions(starts, timed, events, draft.species, known),
+    }
     real = [name for name in unchanged if name in fractions]
     reactions = fixed_species.without(set(real), reactions)
     reactions, decisions = settle_directions(reactions, laws, trials_of)
@@ -103,9 +102,9 @@ def assemble(
     started = start(model, list(draft.species), real, draft.labels, formulas, values)
     notes = [*started.notes, *warnings_for(started)]
     model = replace(started, notes=tuple(notes), structural=tuple(sorted(stoichiometry.inputs)))
-    inputs_now = input_formulas(tables)
-    rates = {n: substitute([in_counts(f, n)], inputs_now)[0] for n, f in draft.rates.items()}
-    sizes = {n: substitute([in_counts(f)], inputs_now)[0] for n, f in draft.sizes.items()}
+    inputs = input_formulas(tables)
+    rates = {n: substitute([in_counts(f, n)], inputs)[0] for n, f in draft.rates.items()}
+    sizes = {n: substitute([in_counts(f)], inputs)[0] for n, f in draft.sizes.items()}
     return with_rate_rules(with_inputs(model, tables), rates, sizes)
 
 

@@ -96,11 +96,33 @@ def _iterate(code: Indices, layout: Layout, r: Floats, time: float, span: float)
             r[least + 1] = max(r[least + 1], signal) if k else signal
     for i in range(count):
         own = layout.scratch + WIDTH * i
+        # The times of the points are rounded too.
+        r[own + _ALLOWED] += ROUNDING * time * abs(r[own + _RATES + DEGREE - 1] - r[own + _RATES])
         for k in range(DEGREE):
             value = r[own + _START] + span * _dot(_INTEGRALS + k, r, own + _RATES)
             settled &= abs(value - r[own + _VALUES + k]) <= r[own + _ALLOWED] / 4 < np.inf
             r[own + _VALUES + k] = value
     return settled
+
+
+@subkernel
+def _fits_at(code: Indices, layout: Layout, r: Floats, time: float, span: float, end: int) -> bool:
+    """Whether the polynomials have the right slopes at the first or the last end of the step.
+
+    The points leave out a 160th of it on each side, where a kink could hide.
+    """
+    for i in range(layout.variables):
+        r[layout.registers[i]] = r[layout.scratch + WIDTH * i + _START]
+        for k in range(DEGREE * end):
+            r[layout.registers[i]] += r[_coefficient(layout, i, k)]
+    r[CLOCK], fits = time, True
+    first = run(code, layout.rates, r)
+    for i in range(layout.variables):
+        defect = span * r[first + i]
+        for k in range(DEGREE if end else 1):
+            defect -= (k + 1) * r[_coefficient(layout, i, k)]
+        fits &= abs(defect) <= 160 * r[layout.scratch + WIDTH * i + _ALLOWED]
+    return fits
 
 
 @inlined
@@ -130,7 +152,11 @@ def _attempt(code: Indices, layout: Layout, r: Floats, time: float, span: float)
         settled &= last <= 2 * DEGREE * r[own + _ALLOWED]
         for k in range(DEGREE):
             r[_coefficient(layout, i, k)] = _dot(_POWERS + k, r, own + _VALUES)
-    return settled
+    return (
+        settled
+        and _fits_at(code, layout, r, time, span, 0)
+        and _fits_at(code, layout, r, r[UNTIL], span, 1)
+    )
 
 
 @inlined
