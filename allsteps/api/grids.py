@@ -17,6 +17,7 @@ from analyzer.dynamics.observables import parse_observables
 from schemas.archive.catalog import Catalog
 from schemas.archive.format import Settings
 from schemas.archive.grid import DIMENSIONS, Batch, Grid, grid_times
+from schemas.arrays import Bools, Ints
 from schemas.errors import AllstepsError, size_text
 from schemas.model.counters import with_counters
 from schemas.model.network import Network
@@ -25,6 +26,7 @@ from schemas.parallel import Pool
 if TYPE_CHECKING:
     import xarray as xr
 
+_LEAST_GAP = 1 << 15
 _TASK_STEPS = 1 << 23
 
 
@@ -51,8 +53,8 @@ def make_grid(
 def sample_archive(
     catalog: Catalog, grid: Grid, runs: range, pool: Pool, on_progress: Callable[[float], None]
 ) -> Iterator[Batch]:
-    """From a catalog of just these runs. Only the segments that hold one of the times are read."""
-    part = catalog.select(np.flatnonzero(np.less(*grid.within(catalog.table))))
+    """From a catalog of just these runs. It skips long stretches that hold none of the times."""
+    part = catalog.select(_with_short_gaps(np.less(*grid.within(catalog.table)), catalog.bounds))
     by_steps = part.table.run[
         part.bounds.searchsorted(range(0, part.steps, _TASK_STEPS), "right") - 1
     ]
@@ -60,6 +62,13 @@ def sample_archive(
     for batch in pool.map(partial(_sample, part, grid), (range(*cut) for cut in pairwise(cuts))):
         on_progress((batch.first + batch.values.shape[1] - runs.start) / len(runs))
         yield batch
+
+
+def _with_short_gaps(wanted: Bools, bounds: Ints) -> Ints:
+    """The wanted segments, and those between near ones: each gap has its chunks decoded again."""
+    gap = np.cumsum(wanted)
+    steps = np.bincount(gap, np.diff(bounds) * ~wanted)
+    return np.flatnonzero(wanted | (steps[gap] < _LEAST_GAP))
 
 
 def _sample(catalog: Catalog, grid: Grid, runs: range) -> Batch:
