@@ -10,7 +10,7 @@ from analyzer.estimators.base import Estimator
 from analyzer.pilot.burn_in import Pilot
 from analyzer.replay.collector import Collector
 from schemas.errors import AllstepsError
-from schemas.expressions.trees import uses_time
+from schemas.expressions.trees import names_in, uses_time
 
 T = TypeVar("T")
 
@@ -21,6 +21,8 @@ class BuiltIn(Collector):
 
     columns = ()
     many_runs = True
+    # Whether it can average an observable that changes within a stay.
+    integrates_stays = False
     # The burn-in that it used, if any.
     start_time: float | None = field(default=None, init=False)
 
@@ -38,8 +40,11 @@ class BuiltIn(Collector):
         return Observables(network, parse_observables(network.model, self.context.of), values or {})
 
     def _window_start(self, pilot: Pilot, observables: Observables) -> float:
+        # An event may set back what grows with time, as division does a cell's volume.
+        reset = {name for event in observables.network.model.events for name in event.assignments}
+        reset -= set(observables.network.model.species_names)
         for text, formula in observables.formulas.items():
-            if uses_time(formula):
+            if uses_time(formula) and not (self.integrates_stays and names_in(formula) & reset):
                 raise AllstepsError(
                     f"'{text}' depends on time itself, so it has no steady state. "
                     "Use `collector='course'`."

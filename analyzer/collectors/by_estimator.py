@@ -19,13 +19,16 @@ from analyzer.pilot.unseen import unseen_at
 from analyzer.replay.block import Block, steps_of
 from analyzer.replay.runs import Runs
 from analyzer.replay.tally import RunGroups
-from analyzer.stats.batch_means import replicates_of, window_edges
+from analyzer.stats.batch_means import Variety, replicates_of, window_edges
 from analyzer.stats.intervals import Estimates, Unseen, interval
-from analyzer.stats.jackknife import Spread, ratio
-from analyzer.stats.stationarity import differ
+from analyzer.stats.jackknife import Spread, Statistic, ratio
+from analyzer.stats.stationarity import differ, mixes_slowly
+from schemas.archive.invariants import Invariant
 from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats
 from schemas.errors import AllstepsError, log
+
+_SHARED_STEPS = 1 << 17
 
 
 @dataclass
@@ -35,6 +38,14 @@ class Tallies:
     sums: dict[str, Any]
     carry: dict[str, Carry] = field(default_factory=dict)
     declined: dict[str, str] = field(default_factory=dict)
+    inner: "Tallies | None" = None  # of a collector that this one builds on
+
+    def merge(self, later: "Tallies") -> None:
+        self.declined |= later.declined
+        for key, tally in self.sums.items():
+            tally.merge(later.sums[key])
+        if self.inner and later.inner:
+            self.inner.merge(later.inner)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -86,6 +97,8 @@ class ByEstimator(BuiltIn):
     def _summation(self, estimator: Estimator, runs: Runs) -> Summation[Estimand]:
         if reason := runs.unmet(estimator.needs):
             raise DeclinedError(reason)
+        if Invariant.CONSTANT_RATES in estimator.needs and self.estimand.varies_within_stays:
+            raise DeclinedError("an observable depends on time itself")
         summation = self._pilot_of(estimator)(self.estimand, runs)
         reasons = list(summation.passed_over.values())
         if reasons and ((self.method and self.context.of) or len(reasons) == len(self.observables)):
@@ -109,8 +122,14 @@ class ByEstimator(BuiltIn):
         for name, reason in declined.items():
             log.info(f"Left out {name} for {self.name}: {reason}.")
 
+    @property
+    def _pooled(self) -> bool:
+        """Whether the sums of all the runs are divided once."""
+        return True
+
     def _group_runs(self, sums_per_group: int) -> RunGroups:
-        return RunGroups.fitting(self.estimand.runs, sums_per_group)
+        runs = self.estimand.runs
+        return RunGroups.fitting(runs, sums_per_group) if self._pooled else RunGroups(runs, runs)
 
     def _normalized(self, sums: Floats) -> Floats:
         return sums
@@ -130,17 +149,18 @@ class ByEstimator(BuiltIn):
         return Tallies({key: self._tally(one) for key, one in self._summations.items()})
 
     def update(self, accumulator: Tallies, block: Block) -> Tallies:
-        for key, tally in accumulator.sums.items():
-            if key not in accumulator.declined:
+        # Estimators share the counts that they rebuild, as long as none cuts the steps smaller.
+        pieces = steps_of(block).pieces(max(self.observables.evaluator.most_steps, _SHARED_STEPS))
+        for steps in pieces:
+            for key in [key for key in accumulator.sums if key not in accumulator.declined]:
+                carry = accumulator.carry.setdefault(key, {})
                 # Values that are no numbers show in the sums, where they are reported.
                 with self._declining(key, accumulator.declined), np.errstate(all="ignore"):
-                    self._add(key, tally, steps_of(block), accumulator.carry.setdefault(key, {}))
+                    self._add(key, accumulator.sums[key], steps, carry)
         return accumulator
 
     def merge(self, earlier: Tallies, later: Tallies) -> Tallies:
-        earlier.declined |= later.declined
-        for key, tally in earlier.sums.items():
-            tally.merge(later.sums[key])
+        earlier.merge(later)
         return earlier
 
 
@@ -158,13 +178,16 @@ class AtSteadyState(ByEstimator):
     def _pilot_of(self, estimator: Estimator) -> Callable[[Any, Runs], Summation[Estimand]]:
         return estimator.steady
 
-    def _group_runs(self, sums_per_group: int) -> RunGroups:
-        runs, pooled = self.estimand.runs, self.normalize == "pooled"
-        return super()._group_runs(sums_per_group) if pooled else RunGroups(runs, runs)
+    @property
+    def _pooled(self) -> bool:
+        return self.normalize == "pooled"
+
+    def _mixes_slowly(self, statistic: Statistic, sums: Floats) -> Bools:
+        return mixes_slowly(statistic, sums, self.estimand.times, Variety.of(self.estimand.network))
 
     def _normalized(self, sums: Floats) -> Floats:
         """If asked, each run's sums over its own total weight, as in the paper's Table I."""
-        if self.normalize == "pooled":
+        if self._pooled:
             return sums
         weight = sums[..., :1].sum(axis=1, keepdims=True)
         return np.asarray(np.divide(sums, weight, out=np.zeros_like(sums), where=weight != 0))

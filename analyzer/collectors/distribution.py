@@ -4,82 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from analyzer.collectors.by_estimator import (
-    AtSteadyState,
-    ByEstimator,
-    OverTime,
-    Tallies,
-    comparisons,
-)
+from analyzer.collectors.base import configured, options_of
+from analyzer.collectors.by_estimator import AtSteadyState, OverTime, Tallies, comparisons
+from analyzer.collectors.common_values import CommonValues
+from analyzer.collectors.histograms import Histograms, too_many_values
+from analyzer.collectors.moments import Course, Moments, Steady
+from analyzer.collectors.other_values import AtOtherValues, wrt_key
 from analyzer.estimators.base import Carry, DeclinedError, Summation
 from analyzer.estimators.estimand import Estimand
+from analyzer.estimators.likelihood_ratio.path_weights import PathWeights
 from analyzer.pilot.burn_in import Pilot
-from analyzer.replay.occupancy import add_up, distinct
-from analyzer.replay.visits import Visits
-from analyzer.stats.intervals import Unseen
-from analyzer.stats.jackknife import Spread, ratio
-from analyzer.stats.stationarity import Diagnostics, drifting, mixes_slowly
+from analyzer.replay.block import Block
+from analyzer.replay.occupancy import distinct
+from analyzer.stats.intervals import Estimates, Unseen
+from analyzer.stats.jackknife import Spread, Statistic, differentiated, ratio
+from analyzer.stats.stationarity import Diagnostics, drifting
 from schemas.archive.steps import Steps
-from schemas.arrays import Array, Floats, Ints
+from schemas.arrays import Array, Floats
 from schemas.errors import AllstepsError
-from schemas.results import Row
+from schemas.results import DIAGNOSTICS, ESTIMATE, Row
 
 MAX_VALUES = 200_000
-_MOST_ENTRIES = 1 << 24
 _SUMS_AT_ONCE = 1 << 22
 # RunGroups are chosen before the values are known, as if there were this many.
-_TYPICAL_VALUES = 1024
+_TYPICAL_VALUES = 4096
 _LONGEST_GAP = 64
 
 
-class Histogram:
-    """Weights by slot, which is a group and a time bin, and by the values of some observables."""
+class Weights(NamedTuple):
+    """Of one set of observables."""
 
-    def __init__(self, columns: list[int]) -> None:
-        self.columns = columns
-        self._keys, self._weights = [np.empty((1 + len(columns), 0))], [np.empty(0)]
-
-    def add(self, slot: Ints, visits: Visits) -> None:
-        values = visits.table[self.columns].take(visits.state, axis=1)
-        self._append(*add_up(np.vstack([slot, values]), visits.weight))
-
-    def merge(self, other: Histogram) -> None:
-        self._append(*other.entries())
-
-    def _append(self, keys: Floats, weight: Floats) -> None:
-        self._keys.append(keys)
-        self._weights.append(weight)
-        if sum(map(len, self._weights[1:])) > len(self._weights[0]):
-            self.entries()
-
-    def entries(self) -> tuple[Floats, Floats]:
-        keys, weight = add_up(np.hstack(self._keys), np.concatenate(self._weights))
-        if len(weight) > _MOST_ENTRIES:
-            raise _too_many_values()
-        self._keys, self._weights = [keys], [weight]
-        return keys, weight
-
-
-def _too_many_values() -> AllstepsError:
-    return AllstepsError(
-        "The distribution has too many values to list. Ask for fewer species or times, or bin "
-        "them, as in `of='floor(X/100)'`."
-    )
-
-
-class Histograms(list[Histogram]):
-    def merge(self, other: Histograms) -> None:
-        for ours, theirs in zip(self, other, strict=True):
-            ours.merge(theirs)
+    values: Floats  # a column for each
+    # For each summation, a sparse matrix with a row for each group and time bin.
+    by_key: dict[str, Any]
 
 
 @dataclass(eq=False)
-class Distribution(ByEstimator):
+class Distribution(AtOtherValues):
     name = "distribution"
+    _of_means: ClassVar[type[Moments]]
     joint: bool = False
 
     @classmethod
@@ -89,111 +56,160 @@ class Distribution(ByEstimator):
         )
 
     def plan(self, pilot: Pilot) -> None:
-        self._ask(pilot, self._observables(pilot), distribution=True)
+        # An estimator that gives only means corrects the common values, and leaves the rest to tf.
+        self._named, self._common = self.method, None
+        of_means = tuple(name for name in self.method if self.estimators[name].only_means)
+        self.method = tuple(dict.fromkeys("tf" if n in of_means else n for n in self.method))
+        self._ask(pilot, self._observables(pilot, self.set), distribution=True)
+        self._weigh(pilot.runs)
         every = list(range(len(self.observables)))
         self._sets = [every] if self.joint else [[k] for k in every]
         self._groups = self._group_runs(self.estimand.bins * _TYPICAL_VALUES * len(self._sets))
+        if of_means:
+            options = {name: getattr(self, name) for name in options_of(self)}
+            means = configured(self._of_means, options | {"method": of_means, "wrt": ()})
+            means.context = self.context
+            self._common = CommonValues(means, self.estimand, pilot.runs, self._sets)
 
-    def _diagnose(
-        self, chosen: list[int], weights: Any, followed: Any, values: Floats
-    ) -> Diagnostics:
+    def _diagnose(self, chosen: list[int], key: str, weights: Weights) -> Diagnostics:
         return Diagnostics()
 
+    def start(self) -> Tallies:
+        tallies = super().start()
+        tallies.inner = self._common.means.start() if self._common else None
+        return tallies
+
+    def update(self, accumulator: Tallies, block: Block) -> Tallies:
+        if self._common and accumulator.inner:
+            self._common.means.update(accumulator.inner, block)
+        return super().update(accumulator, block)
+
     def _tally(self, summation: Summation[Estimand]) -> Histograms:
-        return Histograms(Histogram([1 + k for k in chosen]) for chosen in self._sets)
+        return Histograms(self._groups, summation.bins, summation.width, self._sets)
 
     def _add(self, key: str, tally: Histograms, steps: Steps, carry: Carry) -> None:
-        for visits in self._summations[key].visits(steps, carry):
-            broken = np.flatnonzero(~np.isfinite(visits.table.sum(axis=0)))
-            if len(broken) and np.isin(visits.state[visits.weight != 0], broken).any():
-                problem = "an observable is infinite or no number in some state"
-                if key == "tf":
-                    raise AllstepsError(f"{problem.capitalize()} of the runs. Guard it with if().")
-                raise DeclinedError(f"{problem} next to the runs")
-            slot = self._groups.of(visits.run) * self.estimand.bins + visits.time_bin
-            for histogram in tally:
-                histogram.add(slot, visits)
+        if isinstance(summation := self._summations[key], PathWeights):
+            summation.add(tally, steps, carry)
+        else:
+            for visits in summation.visits(steps, carry):
+                tally.add(*visits)
+        if not tally.finite:
+            problem = "an observable is infinite or no number in some state"
+            if key == "tf":
+                raise AllstepsError(f"{problem.capitalize()} of the runs. Guard it with if().")
+            raise DeclinedError(f"{problem} next to the runs")
 
     def finish(self, accumulator: Tallies) -> Iterator[Row]:
         self._announce(accumulator.declined)
-        names = [name for name in self._summations if name not in accumulator.declined]
-        for k, chosen in enumerate(self._sets):
-            entries = {name: accumulator.sums[name][k].entries() for name in names}
-            yield from self._finish_one(chosen, entries)
+        tallies = accumulator.sums
+        for key, summation in self._summations.items():
+            if isinstance(summation, PathWeights):
+                with self._declining(key, {}):
+                    summation.sums(tallies[key], tallies["tf"].sums)
+        means = self._common.rows(accumulator.inner) if self._common and accumulator.inner else ()
+        corrected = {(row["method"], value, row["time"]): row for value, row in means}
+        for k in range(len(self._sets)):
+            rows = list(self._rows_of(k, accumulator))
+            yield from self._as_named(k, rows, corrected) if self._common else rows
 
-    def _finish_one(
-        self, chosen: list[int], entries: dict[str, tuple[Floats, Floats]]
-    ) -> Iterator[Row]:
+    def _as_named(self, k: int, rows: list[Row], corrected: dict[Any, Row]) -> Iterator[Row]:
+        levels = [row for row in rows if "parameter" not in row]
+        for name in self._named:
+            shown = name if name in self.method else "tf"
+            for row in (row for row in levels if row["method"] == shown):
+                value = row["value"] if isinstance(row["value"], tuple) else (row["value"],)
+                own = corrected.get((name, (k, value), row["time"]), {})
+                columns = {c: own[c] for c in (*ESTIMATE, *DIAGNOSTICS) if c in own}
+                yield row | {"method": name} | ({"eta": None} if name != shown else {}) | columns
+        yield from (row for row in rows if "parameter" in row)
+
+    def _weights(self, k: int, accumulator: Tallies) -> Weights:
         from scipy import sparse
 
-        estimand = self.estimand
-        sums = [self.observables.expressions[k].op in ("add", "sub") for k in chosen]
+        entries = {
+            key: tally.histograms[k].entries()
+            for key, tally in accumulator.sums.items()
+            if key not in accumulator.declined
+        }
+        sums = [self.observables.expressions[i].op in ("add", "sub") for i in self._sets[k]]
         values, places = _support(
             [np.array([*map(_without_noise, keys[1:], sums)]) for keys, _ in entries.values()]
         )
-        shape = self._groups.size * estimand.bins, values.shape[1]
-        weights = {
-            name: sparse.csc_array((weight, (keys[0].astype(np.int64), place)), shape)
-            for (name, (keys, weight)), place in zip(entries.items(), places, strict=True)
+        shape = self._groups.size * self.estimand.bins, values.shape[1]
+        matrices = {
+            key: sparse.csc_array((weight, (keys[0].astype(np.int64), place)), shape)
+            for (key, (keys, weight)), place in zip(entries.items(), places, strict=True)
         }
-        found = {name: self._spread(weights[name]) for name in weights}
-        text = ",".join(self.observables.texts[k] for k in chosen)
+        return Weights(values, matrices)
+
+    def _rows_of(self, k: int, accumulator: Tallies) -> Iterator[Row]:
+        chosen, weights, tallies = self._sets[k], self._weights(k, accumulator), accumulator.sums
+        keys = self._keys(accumulator.declined)
+        spreads = {name: self._spread(ratio, weights.by_key[key]) for name, key in keys.items()}
+        certain = np.asarray(self.estimand.certain[..., chosen].all(-1, keepdims=True))
         # At each time, only the values that some method saw, and the gaps between them.
-        seen: Array = np.max([estimates.value for estimates in found.values()], axis=0) > 0
+        seen: Array = np.max([spread.value for spread in spreads.values()], axis=0) > 0
         if len(chosen) == 1:
             seen = (seen.cumsum(axis=-1) > 0) & (seen[..., ::-1].cumsum(axis=-1) > 0)[..., ::-1]
-        for name in filter(found.__contains__, self._shown):
-            estimates = self._interval(name, found[name], found["tf"], Unseen(), True)
-            estimates = estimates.exactly(
-                np.asarray(estimand.certain[..., chosen].all(-1, keepdims=True))
-            )
-            estimates = self._diagnose(chosen, weights[name], weights["tf"], values).noted_on(
-                estimates
-            )
-            extra = comparisons(found, name)
+
+        def rows(name: str, key: str, found: Estimates, extra: Row) -> Iterator[Row]:
+            found = self._unless_rare(key, found, tallies)
+            extra = {column: np.broadcast_to(cells, seen.shape) for column, cells in extra.items()}
             for index in zip(*np.nonzero(seen), strict=True):
-                value = [int(v) if v % 1 == 0 else v for v in values[:, index[-1]].tolist()]
+                value = [int(v) if v % 1 == 0 else v for v in weights.values[:, index[-1]].tolist()]
                 yield {
                     "method": name,
-                    "observable": text,
+                    "observable": ",".join(self.observables.texts[i] for i in chosen),
                     "statistic": "probability",
-                    "time": estimand.time_of(index[:-1]),
+                    "time": self.estimand.time_of(index[:-1]),
                     "value": value[0] if len(value) == 1 else tuple(value),
-                    **estimates.row(index),
-                    **{key: column[index] for key, column in extra.items()},
+                    **found.row(index),
+                    **{column: cells[index] for column, cells in extra.items()},
                 }
+
+        for name in filter(keys.__contains__, self._shown):
+            found = self._interval(keys[name], spreads[name], spreads["tf"], Unseen(), True)
+            found = self._diagnose(chosen, keys[name], weights).noted_on(found.exactly(certain))
+            extra = comparisons(spreads, name) | self._effective_runs(tallies)
+            yield from rows(name, keys[name], found, extra)
+        for parameter in self.wrt:
+            both = weights.by_key["tf"], weights.by_key[key := wrt_key(parameter)]
+            spread = self._spread(differentiated(ratio), *both)
+            diagnostics = self._diagnose(chosen, "tf", weights)
+            found = self._derivative(spread, spreads["tf"], certain, diagnostics)
+            yield from rows("tf", key, found, {"parameter": np.array(parameter)})
 
     def _sums(self, weights: Any, columns: Floats) -> Floats:
         """By group and time bin: the total weight, then these columns."""
         sums = np.hstack([weights.sum(axis=1)[:, None], columns])
         return self._normalized(sums.reshape(self._groups.size, self.estimand.bins, -1))
 
-    def _spread(self, weights: Any) -> Spread:
-        estimand, parts = self.estimand, []
-        width = max(1, _SUMS_AT_ONCE // weights.shape[0])
-        for low in range(0, weights.shape[1], width):
-            sums = self._sums(weights, weights[:, low : low + width].toarray())
-            parts.append(estimand.spread(ratio, sums))
+    def _spread(self, statistic: Statistic, *matrices: Any) -> Spread:
+        """The statistic takes their sums side by side."""
+        (slots, values), parts = matrices[0].shape, []
+        width = max(1, _SUMS_AT_ONCE // slots)
+        for low in range(0, values, width):
+            sums = [self._sums(m, m[:, low : low + width].toarray()) for m in matrices]
+            parts.append(self.estimand.spread(statistic, np.concatenate(sums, axis=-1)))
         return Spread._make(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))
 
 
 @dataclass(eq=False)
 class _DistributionOverTime(Distribution, OverTime):
-    pass
+    _of_means = Course
 
 
 @dataclass(eq=False)
 class _SteadyDistribution(Distribution, AtSteadyState):
-    def _diagnose(
-        self, chosen: list[int], weights: Any, followed: Any, values: Floats
-    ) -> Diagnostics:
+    _of_means = Steady
+
+    def _diagnose(self, chosen: list[int], key: str, weights: Weights) -> Diagnostics:
+        values, own = weights.values, weights.by_key[key]
+        followed = weights.by_key[self._keys({})["tf"]]
         centred = (values - np.median(values, axis=1, keepdims=True)).T
         sums = self._sums(followed, followed @ np.hstack([centred, centred**2]))
-        lost = self._loses_weight(
-            self._sums(weights, np.empty((weights.shape[0], 0))), sums[..., :1]
-        )
-        slow = mixes_slowly(ratio, sums, self.estimand.times)
-        drifts = lost or bool(drifting(ratio, sums).any())
+        lost = self._loses_weight(self._sums(own, np.empty((own.shape[0], 0))), sums[..., :1])
+        drifts, slow = lost or bool(drifting(ratio, sums).any()), self._mixes_slowly(ratio, sums)
         return Diagnostics(drifts, bool(slow.any()), self._scheduled[chosen].max())
 
 
@@ -216,6 +232,6 @@ def _support(seen: list[Floats]) -> tuple[Floats, list[Array]]:
         if (ordered[-1] - ordered[0]) / stride < _LONGEST_GAP + 2 * len(ordered):
             values = np.arange(ordered[0], ordered[-1] + 1, stride)[None]
     if values.shape[1] > MAX_VALUES:
-        raise _too_many_values()
+        raise too_many_values()
     values = values[:, np.lexsort(values[::-1])]
     return values, [distinct(np.hstack([values, part]))[1][values.shape[1] :] for part in seen]

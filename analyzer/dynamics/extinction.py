@@ -39,7 +39,11 @@ def siphons(channels: Channels, typical: Floats, time: float) -> list[Bools]:
         last = can_fire(np.repeat(members[:, None], len(ending), axis=1), -changes[:, ending])
         return bool(last[ending, np.arange(len(ending))].any())
 
-    return list(filter(can_empty, np.unique(found.T, axis=0)))
+    # A protein cannot die out while the states of its promoter, which are conserved, remain.
+    distinct = np.unique(found.T, axis=0)
+    lasting = [members for members in distinct if not can_empty(members)]
+    present = [members for members in lasting if typical[rows[members]].any()]
+    return [m for m in distinct if can_empty(m) and not any((kept <= m).all() for kept in present)]
 
 
 def absorbed(channels: Channels, members: Bools, state: Floats, time: float) -> Floats:

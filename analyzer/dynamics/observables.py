@@ -86,7 +86,7 @@ class Observables:
 
     @cached_property
     def integrator(self) -> Integrator:
-        return Integrator(self.evaluator, self.expressions, self.centre)
+        return Integrator(self.evaluator, self.terms, self.expressions, self.centre)
 
     @cached_property
     def upstream(self) -> Upstream:
@@ -114,12 +114,12 @@ class Observables:
 
     @cached_property
     def conserved(self) -> Bools:
-        """Which observables no reaction or event can change."""
+        """Which observables have one value in all the runs, and at all times."""
         forms = linear_forms(self.expressions)
 
         def is_conserved(expression: Expr) -> bool:
             names = names_in(expression)
-            if names & self._assigned or uses_time(expression):
+            if names & self._assigned.union(self.network.model.drawn) or uses_time(expression):
                 return False
             sums = [forms[expression].weights] if expression in forms else [{n: 1.0} for n in names]
             return not any(reaction_effects(self.network, weights).any() for weights in sums)

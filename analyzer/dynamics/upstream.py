@@ -16,6 +16,7 @@ MOST_PAIRS = 1500
 class Upstream(NamedTuple):
     species: list[str]  # nearest first, as many as the cost allows
     complete: bool  # whether nothing else that varies from run to run has any effect
+    holds_observed: bool  # whether at least the expressions' own species are all there
 
 
 def upstream_of(network: Network, expressions: Sequence[Expr]) -> Upstream:
@@ -23,20 +24,20 @@ def upstream_of(network: Network, expressions: Sequence[Expr]) -> Upstream:
     species = set(network.model.species_names)
     order = sorted(names_in(*expressions) & species, key=network.index.__getitem__)
     chosen: list[str] = []
-    pairs, complete = 0, True
+    pairs, observed, left_out = 0, set(order), set[str]()
     for name in order:  # which grows on the way
         changing = np.flatnonzero(network.effect({network.index[name]: 1})[2:])
         if not len(changing):
             continue
         if pairs + len(changing) > MOST_PAIRS or len(chosen) == MOST_SPECIES:
-            complete = False
+            left_out.add(name)
             continue
         chosen.append(name)
         pairs += len(changing)
         causes = network.read_by(changing.tolist()) & species
         order += sorted(causes.difference(order), key=network.index.__getitem__)
     watched = names_in(*(e for event in network.model.events for e in event.expressions))
-    return Upstream(chosen, complete and not watched & species)
+    return Upstream(chosen, not (left_out or watched & species), not left_out & observed)
 
 
 def can_be_steady(network: Network, name: str) -> bool:

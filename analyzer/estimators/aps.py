@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from analyzer.dynamics.generator import difference, moves, weighted
-from analyzer.estimators.base import Carry, DeclinedError, Estimator
+from analyzer.estimators.base import AFFORDABLE, SMALL_NETWORK, Carry, DeclinedError, Estimator
 from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
 from analyzer.estimators.rao_blackwell import (
     ENDLESS_STAY,
@@ -27,9 +27,6 @@ from schemas.expressions.trees import ZERO, apply, names_in, substitute, total
 
 # Up to this many reactions, one program holds every neighbour's total propensity.
 _MOST_UNROLLED = 320
-_FEW_REACTIONS = 64
-# A few seconds of work on states in memory, counted in propensities.
-_AFFORDABLE = 5e8
 
 
 class AllPossibleSteps(Estimator):
@@ -37,9 +34,9 @@ class AllPossibleSteps(Estimator):
 
     def is_default(self, estimand: Estimand) -> bool:
         reactions = len(estimand.network.model.reactions)
-        if isinstance(estimand, SteadyState) and not estimand.distribution:
-            return reactions <= _FEW_REACTIONS
-        return reactions <= 8 or estimand.steps * reactions**2 <= _AFFORDABLE
+        if estimand.distribution:
+            return reactions <= 8 or estimand.steps * reactions**2 <= 5 * AFFORDABLE
+        return reactions <= SMALL_NETWORK or estimand.steps * reactions**2 <= AFFORDABLE
 
     def steady(self, estimand: SteadyState, runs: Runs) -> SteadyPossibleSteps:
         small = len(estimand.network.model.reactions) <= _MOST_UNROLLED

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
 from analyzer.replay.runs import Runs
-from analyzer.replay.tally import Tally
+from analyzer.replay.tally import RunGroups, Tally
 from analyzer.replay.visits import Visits
 from analyzer.stats.jackknife import Spread
 from schemas.archive.invariants import Invariant
@@ -17,6 +17,12 @@ from schemas.arrays import Bools, Floats
 from schemas.errors import AllstepsError
 
 E = TypeVar("E", bound=Estimand, covariant=True)
+# The same, for the arguments of functions.
+Asked = TypeVar("Asked", bound=Estimand)
+
+# An estimator that seldom beats `cv` is a default only with so few reactions that it costs about as
+# much as `tf`, or if its work, counted in propensities, takes under a second.
+SMALL_NETWORK, AFFORDABLE = 6, 1e8
 
 # What a summation keeps from one block of a task to the next.
 Carry = dict[str, Any]
@@ -24,6 +30,21 @@ Carry = dict[str, Any]
 
 class DeclinedError(AllstepsError):
     """The estimator would be wrong here. The message is the reason, as a clause."""
+
+
+class Summed(NamedTuple):
+    sums: Floats  # of the observables' terms, by group and time bin
+    # If they are those of `tf` less a control: how many runs or excursions carry each estimate.
+    carriers: Floats | None = None
+
+    def judged(self, spread: Spread, plain: Spread) -> Spread:
+        """Their spread, amended by what is known beyond them. `plain` is that of `tf`."""
+        if self.carriers is None:
+            return spread
+        # They keep a part of the error of `tf`, and so the heavy tail that no run reached.
+        inherits = (plain.outlying_share > 0) & (abs(plain.skewness) > abs(spread.skewness))
+        skewness = np.where(inherits, plain.skewness, spread.skewness)
+        return spread._replace(carriers=self.carriers, skewness=skewness)
 
 
 class Summation(Generic[E]):
@@ -39,29 +60,43 @@ class Summation(Generic[E]):
         # The observables that it has no estimate of, by number, each with the reason.
         self.passed_over: dict[int, str] = {}
 
+    @property
+    def size(self) -> int:
+        """How many sums it keeps for a group of runs."""
+        return self.bins * self.width
+
+    def tally(self, groups: RunGroups) -> Any:
+        return Tally(groups, self.bins, self.width)
+
     def visits(self, steps: Steps, carry: Carry) -> Iterator[Visits]:
         """Enough for any estimand. Without visits, override `add`, and decline distributions."""
         raise NotImplementedError
 
-    def add(self, tally: Tally, steps: Steps, carry: Carry) -> None:
+    def add(self, tally: Any, steps: Steps, carry: Carry) -> None:
         for visits in self.visits(steps, carry):
             tally.add(*visits)
 
-    def sums(self, tally: Tally, followed: Floats) -> Floats:
+    def sums(self, tally: Any, followed: Floats) -> Floats:
         """The sums of the observables' terms by group and time bin, given those of `tf`."""
-        return tally.sums
+        return np.asarray(tally.sums)
 
-    def sums_for(self, stats: Sequence[str], tally: Tally, followed: Floats) -> dict[str, Floats]:
+    def sums_for(self, stats: Sequence[str], tally: Any, followed: Floats) -> dict[str, Summed]:
         """The same for each statistic, unless the estimator adapts to it."""
-        return dict.fromkeys(stats, self.sums(tally, followed))
+        return dict.fromkeys(stats, Summed(self.sums(tally, followed)))
 
-    def judged(self, stat: str, spread: Spread, plain: Spread) -> Spread:
-        """Its spread, amended by what it knows beyond its own sums. `plain` is that of `tf`."""
-        return spread
-
-    def nonstationary(self, tally: Tally) -> Bools:
+    def nonstationary(self, tally: Any) -> Bools:
         """The observables that it can tell, from more than their own sums, are not steady."""
         return np.zeros(len(self.observables), bool)
+
+
+class Differentiation(Summation[Estimand]):
+    """Its sums are another estimate of the derivatives of the terms' sums in one parameter."""
+
+    def best(
+        self, stat: str, tally: Any, followed: Floats, level: Floats, plain: Floats, own: Floats
+    ) -> Summed:
+        """From the sums of `tf` and of its estimator, and the derivatives by `tf` and by itself."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -71,6 +106,8 @@ class Estimator:
     name: ClassVar[str]
     # It is refused for an archive that lacks any of these.
     needs: ClassVar[frozenset[Invariant]] = frozenset(Invariant)
+    # Whether its summations lack `visits`, so that a distribution must be asked for as means.
+    only_means: ClassVar[bool] = False
 
     def is_default(self, estimand: Estimand) -> bool:
         """Whether to show it when no estimator is asked for."""
@@ -81,3 +118,7 @@ class Estimator:
 
     def course(self, estimand: TimeCourse, runs: Runs) -> Summation[TimeCourse]:
         raise DeclinedError("it gives only a steady state (`collector='steady'`)")
+
+    def derivative(self, estimand: Estimand, runs: Runs, parameter: str) -> Differentiation | None:
+        """If it can improve on the derivative by `tf`."""
+        return None

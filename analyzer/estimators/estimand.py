@@ -10,7 +10,7 @@ import numpy as np
 from analyzer.dynamics.observables import Observables
 from analyzer.replay.time_bins import by_time, instants, overlaps
 from analyzer.replay.visits import Visits, dwell_in, look, time_spent
-from analyzer.stats.batch_means import time_average
+from analyzer.stats.batch_means import Variety, time_average
 from analyzer.stats.intervals import Unseen
 from analyzer.stats.jackknife import Spread, Statistic, jackknife
 from schemas.archive.steps import Steps
@@ -40,6 +40,11 @@ class Estimand(ABC):
     @property
     def network(self) -> Network:
         return self.observables.network
+
+    @property
+    def varies_within_stays(self) -> bool:
+        """Whether it averages over time an observable that depends on time itself."""
+        return self.averaged and self.observables.evaluator.timed
 
     @property
     @abstractmethod
@@ -87,6 +92,7 @@ class Estimand(ABC):
             step=unseen.step / unit,
             common_step=unseen.common_step / unit,
             variance=unseen.variance / unit**2,
+            beyond=unseen.beyond / unit**2,
         )
 
     def time_of(self, index: tuple[int, ...]) -> float | None:
@@ -122,7 +128,7 @@ class SteadyState(Estimand):
         return np.asarray(sums.sum(axis=(0, 1)))
 
     def spread(self, statistic: Statistic, sums: Floats) -> Spread:
-        return time_average(statistic, sums)
+        return time_average(statistic, sums, Variety.of(self.network))
 
     def history(self, memory: float) -> Floats:
         return np.append(max(0, self.times[0] - memory), self.times[1:])

@@ -5,7 +5,7 @@ This is the plain average over the runs of Gillespie, J. Phys. Chem. 81, 2340 (1
 
 from collections.abc import Iterator
 
-from analyzer.estimators.base import Carry, E, Estimator, Summation
+from analyzer.estimators.base import Asked, Carry, E, Estimator, Summation
 from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
 from analyzer.replay.runs import Runs
 from analyzer.replay.tally import Tally
@@ -19,9 +19,13 @@ class RealVisits(Summation[E]):
         return map(self.estimand.visits, bounded(steps, self.observables.evaluator, self.bins))
 
 
-class _TimeAverage(RealVisits[SteadyState]):
+class _TimeAverage(RealVisits[E]):
     def add(self, tally: Tally, steps: Steps, carry: Carry) -> None:
         self.observables.integrator.add(tally, steps, self.estimand.times)
+
+
+def real_visits(estimand: Asked) -> RealVisits[Asked]:
+    return _TimeAverage(estimand) if estimand.averaged else RealVisits(estimand)
 
 
 class TrajectoryFollowing(Estimator):
@@ -31,8 +35,8 @@ class TrajectoryFollowing(Estimator):
     def is_default(self, estimand: Estimand) -> bool:
         return True
 
-    def steady(self, estimand: SteadyState, runs: Runs) -> _TimeAverage:
-        return _TimeAverage(estimand)
+    def steady(self, estimand: SteadyState, runs: Runs) -> RealVisits[SteadyState]:
+        return real_visits(estimand)
 
     def course(self, estimand: TimeCourse, runs: Runs) -> RealVisits[TimeCourse]:
-        return RealVisits(estimand)
+        return real_visits(estimand)

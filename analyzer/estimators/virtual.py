@@ -8,7 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from analyzer.dynamics.generator import reaction_effects
-from analyzer.estimators.base import Carry, DeclinedError, Estimator, Summation
+from analyzer.estimators.base import (
+    AFFORDABLE,
+    SMALL_NETWORK,
+    Carry,
+    DeclinedError,
+    Estimator,
+    Summation,
+)
 from analyzer.estimators.estimand import Estimand, TimeCourse
 from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.integrals import integrate
@@ -20,8 +27,6 @@ from schemas.arrays import Floats
 from schemas.expressions.calculus import linear_forms
 from schemas.expressions.trees import Expr, names_in, total
 from schemas.model.network import Network
-
-_FEW_REACTIONS = 400
 
 
 def reactive(network: Network) -> dict[str, str]:
@@ -86,7 +91,8 @@ class VirtualPopulation(Estimator):
         network, observables = estimand.network, estimand.observables
         if not isinstance(estimand, TimeCourse) or estimand.distribution or observables.squares:
             return False
-        small = len(network.model.reactions) <= _FEW_REACTIONS
+        reactions = len(network.model.reactions)
+        small = reactions <= SMALL_NETWORK or estimand.steps * reactions <= AFFORDABLE
         return small and bool(names_in(*observables.expressions) - reactive(network).keys())
 
     def course(self, estimand: TimeCourse, runs: Runs) -> _Growth:

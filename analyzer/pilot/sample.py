@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.replay.evaluator import Evaluator
-from analyzer.replay.occupancy import add_up, occupancy
+from analyzer.replay.occupancy import distinct
 from analyzer.replay.runs import Runs
-from analyzer.replay.time_bins import by_time, instants, overlaps
-from schemas.arrays import Floats, Ints
+from analyzer.replay.time_bins import instants, ranges
+from schemas.arrays import Array, Floats, Ints
 
 _STEPS = 1 << 19
-_LEAST_RUNS = 4
-_MOST_STATES = 1 << 14
+_LEAST_RUNS, _SHARE, _MANY_RUNS = 4, 1 / 32, 256
+# The distinct states in a sample: one for so many steps of all the runs, within limits.
+_STEPS_PER_STATE, _STATES = 1 << 10, (1 << 13, 1 << 15)
 _MOST_VALUES = 1 << 19
 _MOST_SNAPSHOTS, _SNAPSHOT_TIMES = 4096, (32, 256)
 # Directions in which the sample varies less than this, relatively, are left out.
@@ -63,16 +63,22 @@ def first_half(runs: int) -> int:
     return (runs + 1) // 2
 
 
-def sample_halves(runs: Runs, evaluator: Evaluator, edges: Floats) -> list[Sample]:
-    """The states, as the evaluator's inputs, in each time bin between the edges."""
+def halves(runs: Runs) -> tuple[Runs, Runs]:
+    middle = runs.low + first_half(len(runs))
+    return runs.part(runs.low, middle), runs.part(middle, runs.high)
+
+
+def sample_halves(runs: Runs, scope: Sequence[int], edges: Floats) -> list[Sample]:
+    """The values in `scope`, in each time bin between the edges."""
+    most = float(np.clip(runs.steps / _STEPS_PER_STATE, *_STATES))
     if len(runs) == 1:
         middle = (edges[0] + edges[-1]) / 2
         length = min(middle - edges[0], runs.t_end * _LEAST_RUNS * _STEPS / runs.steps)
-        return [_sample(runs, evaluator, np.array([t, t + length])) for t in (edges[0], middle)]
-    middle = runs.low + first_half(len(runs))
-    halves = runs.part(runs.low, middle), runs.part(middle, runs.high)
+        return [_sample(runs, scope, np.array([t, t + length]), most) for t in (edges[0], middle)]
+    # Slow species differ far more between runs than within one.
     least = _LEAST_RUNS if runs.steps < 16 * _STEPS * len(runs) else 1
-    return [_sample(half.head(_STEPS, least), evaluator, edges) for half in halves]
+    least = max(least, min(int(_SHARE * len(runs)), _MANY_RUNS))
+    return [_sample(half.head(_STEPS, least), scope, edges, most) for half in halves(runs)]
 
 
 def orthonormal(gram: Floats) -> Floats:
@@ -83,27 +89,42 @@ def orthonormal(gram: Floats) -> Floats:
     return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / size[:, None])
 
 
-def _sample(runs: Runs, evaluator: Evaluator, edges: Floats) -> Sample:
-    most = min(_MOST_STATES, _MOST_VALUES // (1 + len(evaluator.indices)))
+def _sample(runs: Runs, scope: Sequence[int], edges: Floats, most_states: float) -> Sample:
+    """Each stay that is drawn stands for those that were not (Horvitz and Thompson, 1952)."""
+    most, keys, weights = _MOST_VALUES // (1 + len(scope)), [], []
     expected = runs.steps * (edges[-1] - edges[0]) / runs.t_end
-    keys, weights = [], []
     for steps in runs.read(edges[0], edges[-1]):
-        for part in steps.pieces(evaluator.most_steps):
-            cut, numbered = overlaps(part, edges), evaluator.numbered(part)
-            overlap, state, weight = occupancy(numbered, cut, by_time(part, cut))
-            kept, weight = _thin(weight, 4 * most * min(1, len(part) / expected))
-            keys.append(np.vstack([cut.time_bin[overlap[kept]], numbered.states[:, state[kept]]]))
-            weights.append(weight)
-    merged, weight = add_up(np.hstack(keys), np.concatenate(weights))
-    kept, weight = _thin(weight, most)
-    return Sample(merged[1:, kept], merged[0, kept].astype(np.int64), weight)
+        start, stop = (np.clip(t, *edges[[0, -1]]) for t in (steps.time, steps.time + steps.dwell))
+        rows = np.flatnonzero(stop > start)
+        chance = _shares(steps.reaction[rows], (stop - start)[rows])
+        drawn, chance = _draw(chance * most * min(1, len(rows) / expected))
+        rows = rows[drawn]
+        first = np.searchsorted(edges, start[rows], side="right") - 1
+        stay, time_bin = ranges(first, np.searchsorted(edges, stop[rows]))
+        rows = rows[stay]
+        low, high = np.clip([start[rows], stop[rows]], edges[time_bin], edges[time_bin + 1])
+        parts = np.array_split(rows, 1 + len(rows) * len(steps.network.names) // _MOST_VALUES)
+        states = np.hstack([steps.values_at(part)[list(scope)] for part in parts])
+        keys.append(np.vstack([time_bin, states]))
+        weights.append((high - low) / chance[stay])
+    merged, which = distinct(np.hstack(keys))
+    counts, weight = np.bincount(which), np.bincount(which, np.concatenate(weights))
+    kept, chance = _draw(counts / len(which) * most_states if len(counts) > most_states else counts)
+    return Sample(merged[1:, kept], merged[0, kept].astype(np.int64), weight[kept] / chance)
 
 
-def _thin(weight: Floats, most: float) -> tuple[Ints, Floats]:
-    """About `most` of the weights at most: the heavy ones, and some that stand in for the light."""
-    if len(weight) > most and weight.any():
-        unit = weight.sum() / max(most, 1)
-        light = np.floor(np.cumsum(np.where(weight < unit, weight, 0)) / unit + 0.5)
-        weight = np.where(weight >= unit, weight, unit * np.diff(light, prepend=0))
-    kept = np.flatnonzero(weight > 0)
-    return kept, weight[kept]
+def _shares(reaction: Array, dwell: Floats) -> Floats:
+    """Half of a sample goes by time, and half in equal parts to the reactions.
+
+    A state that is left at once, as a free operator is, takes no time but decides what follows.
+    """
+    code = reaction.astype(np.intp) + 2
+    firings = np.bincount(code)
+    return np.asarray((dwell / dwell.sum() + 1 / (np.count_nonzero(firings) * firings[code])) / 2)
+
+
+def _draw(chance: Array) -> tuple[Ints, Floats]:
+    """A systematic sample with these chances, which stop at one; and its own chances."""
+    chance = np.minimum(chance, 1.0)
+    drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
+    return drawn, chance[drawn]

@@ -52,17 +52,29 @@ def _timed_targets(model: ResolvedModel) -> set[str]:
 
 
 def _rate_changes(runs: Runs) -> dict[int, float]:
-    model = runs.network.model
+    """A rate is left out if it follows each run's own clock, which events keep setting back."""
+    network, model = runs.network, runs.network.model
+    late = runs.events()[1]
+    own_times = not np.isin(
+        late[late > runs.t_end / 2], [*shared_event_times(runs), runs.t_end]
+    ).all()
+    assigned = {name for event in model.events for name in event.assignments}
+    clocks = assigned - set(model.species_names) if own_times else set()
     timed = map(model.reaction_names.index, model.timed_reactions)
-    return {j: _last_rate_change(runs, j) for j in timed}
+    return {j: _last_rate_change(runs, j) for j in timed if not clocks & network.read_by([j])}
+
+
+def shared_event_times(runs: Runs) -> Floats:
+    """Before the end, in order. Only the clock makes events of different runs coincide."""
+    run, time = runs.events()
+    order = np.lexsort((run, time))
+    run, time = run[order], time[order]
+    shared = time if len(runs) == 1 else time[1:][(np.diff(time) == 0) & (np.diff(run) != 0)]
+    return np.unique(shared[shared < runs.t_end])
 
 
 def _last_event(runs: Runs) -> float:
-    """Only the clock makes events of different runs coincide."""
-    run, time = runs.events()
-    time = np.unique(np.stack([time, run]), axis=1)[0]
-    shared = time if len(runs) == 1 else time[1:][np.diff(time) == 0]
-    return float(shared[shared < runs.t_end].max(initial=0))
+    return float(shared_event_times(runs).max(initial=0))
 
 
 def _last_rate_change(runs: Runs, reaction: int) -> float:

@@ -43,7 +43,7 @@ def modes(runs: Runs, species: list[str], start: float) -> Array:
         return np.zeros(0)
     both = [*counts, *generator(network, counts)]
     evaluator = Evaluator(network, both, scope_of(network, both))
-    samples = sample_halves(runs, evaluator, np.array([start, runs.t_end]))
+    samples = sample_halves(runs, evaluator.indices, np.array([start, runs.t_end]))
     states, _, weight = Sample.join(samples)
     table = np.nan_to_num(evaluator.on(states), posinf=0, neginf=0)
     # About one of the states first, so that a constant count leaves no rounding behind.
@@ -61,7 +61,7 @@ def decay_time(eigenvalues: Array) -> float:
 
 def memory_for(runs: Runs, observables: Observables, start: float) -> float:
     """How far back a parameter can have had an effect on the observables."""
-    species, complete = observables.upstream
+    species, complete, _ = observables.upstream
     if not (species and complete):
         return np.inf
     # An observable's own fast noise can hide the slow species that a parameter acts through.

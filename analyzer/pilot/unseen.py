@@ -33,6 +33,7 @@ class _Turns(NamedTuple):
     expected: Floats  # in all the runs, by turn and up to each target time
     # By power, turn, target time and observable: the mean power of how far a run is moved.
     moments: Floats
+    far: Bools  # by turn and target time: whether it leads beyond the states that were seen
 
 
 def unseen_at(runs: Runs, observables: Observables, times: Floats, averaged: bool) -> list[Unseen]:
@@ -55,25 +56,31 @@ def unseen_at(runs: Runs, observables: Observables, times: Floats, averaged: boo
     expected = np.concatenate([np.zeros((1, len(at))), *(k.expected for k in kinds)])[..., None]
     moments = np.concatenate([np.zeros((3, 1, *steps.shape)), *(k.moments for k in kinds)], 1)
     expected, moments = expected * (expected < COMMON), np.nan_to_num(moments, posinf=0)
+    far = np.concatenate([np.zeros((1, len(at)), bool), *(k.far for k in kinds)])[..., None]
     found, nearest = [], np.searchsorted(targets, times)
     for power in (1, 2):
         effect = moments[power - 1] / len(runs)
         square = effect**2 if averaged else moments[power] / len(runs) ** 2
-        bias, variance = (expected * effect).sum(axis=0), (expected * square).sum(axis=0)
         chief = (expected * effect).argmax(axis=0)
         count = np.take_along_axis(np.broadcast_to(expected, effect.shape), chief[None], 0)[0]
-        # Turns that are unlikely even in all the runs matter only by their bias. Those that are
-        # common when taken together show in the sample.
-        variance = np.minimum(variance, bias**2) * (bias**2 < COMMON * variance)
+        variance, beyond = (_variance(m, effect, square) for m in (expected, expected * far))
         fields = (
             np.where(steps > 0, steps, 1) ** power,
             common**power,
             variance,
             count,
             names[chief],
+            beyond,
         )
         found.append(Unseen(*(field[0] if averaged else field[nearest] for field in fields)))
     return found
+
+
+def _variance(expected: Floats, effect: Floats, square: Floats) -> Floats:
+    """Turns that are unlikely even in all the runs matter only by their bias. Those that are common
+    when taken together show in the sample."""
+    bias, variance = (expected * effect).sum(axis=0), (expected * square).sum(axis=0)
+    return np.asarray(np.minimum(variance, bias**2) * (bias**2 < COMMON * variance))
 
 
 def _jumps(
@@ -112,7 +119,8 @@ def _rare_firings(
     size = (channels.changes[:, rare] ** 2).sum(axis=0) * np.minimum(expected[rare, -1], 1)
     rare, stop = rare[np.argsort(-size, kind="stable")[:_MOST_REACTIONS]], seen.times[-1]
     if not len(rare):
-        return _Turns([], expected[rare], np.zeros((3, 0, len(at), len(evaluator.program.outputs))))
+        moments = np.zeros((3, 0, len(at), len(evaluator.program.outputs)))
+        return _Turns([], expected[rare], moments, expected[rare] > 0)
     from scipy.linalg import expm
 
     states = seen.flat[0]
@@ -137,7 +145,9 @@ def _rare_firings(
     # A firing before a target is as likely at one lag as at another.
     spans = np.diff(np.minimum(lags, seen.times[at, None]), axis=1) / seen.times[at, None]
     moments = np.einsum("tl,ljkp->pjtk", spans, (powers[1:] + powers[:-1]) / 2)
-    return _Turns([f"firings of '{channels.names[j]}'" for j in rare], expected[rare], moments)
+    spread = np.ptp(seen.states[channels.rows][..., at], axis=1)
+    far = (np.abs(response).max(axis=1)[..., None] > spread[:, None]).any(axis=0)
+    return _Turns([f"firings of '{channels.names[j]}'" for j in rare], expected[rare], moments, far)
 
 
 def _extinction(
@@ -180,4 +190,5 @@ def _extinction(
     end = np.tile(absorbed(channels, members, state, seen.times[-1])[:, None], len(at))
     effect = np.abs(evaluator.on(end, seen.times[at]) - usual).T
     name = f"extinctions of {' + '.join(np.array(channels.species)[members][:3])}"
-    return _Turns([name], expected[None], effect ** _POWERS[:, None, None, None])
+    moments = effect ** _POWERS[:, None, None, None]
+    return _Turns([name], expected[None], moments, np.ones((1, len(at)), bool))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from analyzer.replay.evaluator import Evaluator
+from analyzer.replay.quadrature import Quadrature
 from analyzer.replay.tally import Tally
 from analyzer.replay.time_bins import Overlaps, Weights, by_time, overlaps
 from analyzer.replay.visits import bounded
@@ -27,11 +28,16 @@ def integrate(tally: Tally, steps: Steps, edges: Floats, evaluator: Evaluator) -
 
 
 class Integrator:
-    """`evaluator` gives one, the expressions, and with a `centre` their squares about it."""
+    """`evaluator` gives the `terms`: one, the expressions, and with a `centre` their squares."""
 
     def __init__(
-        self, evaluator: Evaluator, expressions: Sequence[Expr], centre: Floats | None
+        self,
+        evaluator: Evaluator,
+        terms: Sequence[Expr],
+        expressions: Sequence[Expr],
+        centre: Floats | None,
     ) -> None:
+        self._timed = Quadrature(evaluator.network, terms, expressions) if evaluator.timed else None
         self._evaluator, self._centre = evaluator, centre
         forms, index = linear_forms(expressions), evaluator.network.index
         sparse = len(evaluator.indices) > _FEW_SPECIES and all(
@@ -44,6 +50,10 @@ class Integrator:
         ]
 
     def add(self, tally: Tally, steps: Steps, edges: Floats) -> None:
+        if self._timed:
+            for part in bounded(steps, self._evaluator, len(edges) - 1):
+                tally.add(*self._timed.time_spent(part, edges))
+            return None
         if not self._forms:
             return integrate(tally, steps, edges, self._evaluator)
         network, centre = steps.network, np.zeros(len(steps.network.names))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from schemas.kernels.machine import Program, copy, execute_lanes, lane_registers
 from schemas.kernels.native import run_native
 
 _GROUPS = (64, 2048)
-_MOST_SUMS = 1 << 22
+_MOST_SUMS = 1 << 24
 # Up to this many instructions, running a program at every step beats finding the distinct states.
 _CHEAP_PROGRAM = 24
 
@@ -66,7 +66,7 @@ class Tally:
         if len(group):
             assert group.max() < self.groups.size, "kernels write to these rows unchecked"
             self._cover(int(group.min()), int(group.max()) + 1)
-        return self._sums.reshape(-1, self._sums.shape[2]), (
+        return self._sums.reshape(len(self._sums) * self.bins, self._sums.shape[2]), (
             group - self._first
         ) * self.bins + time_bin
 
@@ -87,6 +87,12 @@ class Tally:
         """Add `weight` times column `state` of `table` to the columns from `at` on."""
         state = np.arange(len(run)) if state is None else state
         _scatter(*self.slots(run, time_bin), at, weight, np.ascontiguousarray(table.T), state)
+
+    def add_runs(self, run: Ints, sums: Floats, at: int = 0) -> None:
+        """Add sums by run and time bin to the columns from `at` on."""
+        rows = np.ascontiguousarray(sums).reshape(len(run) * self.bins, -1)
+        every = np.repeat(run, self.bins), np.tile(np.arange(self.bins), len(run))
+        _scatter(*self.slots(*every), at, np.ones(len(rows)), rows, np.arange(len(rows)))
 
     def integrate(
         self, steps: Steps, cut: Overlaps, weights: Weights, evaluator: Evaluator
@@ -112,6 +118,14 @@ class Tally:
             inputs,
             scratch,
         )
+
+
+class Several(list[Any]):
+    """Tallies that are merged together."""
+
+    def merge(self, other: Several) -> None:
+        for ours, theirs in zip(self, other, strict=True):
+            ours.merge(theirs)
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from schemas.archive.format import END
 from schemas.archive.steps import Steps
 from schemas.arrays import Floats, Ints
-from schemas.kernels.jit import kernel
+from schemas.kernels.jit import inlined, kernel
 
 
 class Overlaps(NamedTuple):
@@ -45,15 +45,21 @@ def ranges(low: Ints, high: Ints) -> tuple[Ints, Ints]:
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts - low)[owner]
 
 
+@inlined
+def last_begun(time: Floats, low: int, high: int, target: float) -> int:
+    """The last of these rows that began by the target time."""
+    row, count = low, high - low
+    while count > 1:
+        half = count >> 1
+        row += half if time[row + half] <= target else 0
+        count -= half
+    return row
+
+
 @kernel
 def _search(time: Floats, low: Ints, high: Ints, targets: Floats, rows: Ints) -> None:
     for k in range(len(rows)):
-        row, count = low[k], high[k] - low[k]
-        while count > 1:
-            half = count >> 1
-            row += half if time[row + half] <= targets[k] else 0
-            count -= half
-        rows[k] = row
+        rows[k] = last_begun(time, low[k], high[k], targets[k])
 
 
 def rows_at(steps: Steps, segment: Ints, times: Floats) -> Ints:

@@ -4,12 +4,14 @@ With enough runs, whole runs are the replicates. With few, neighbouring bins are
 batches that are long for the correlation time.
 """
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from analyzer.stats.jackknife import Spread, Statistic, carriers, influence, jackknife
 from schemas.arrays import Floats, Ints
+from schemas.model.network import Network
 
 # Schmeiser (1982): an interval needs 10 replicates, and gains little from more than about 30.
 ENOUGH_RUNS, _MOST_BATCHES = 10, 32
@@ -18,6 +20,19 @@ _FEWEST_BINS, _PARTS = 4, 512
 _BATCH_LENGTH = 8
 # Estimates agree within this many standard errors, in Lepski's (1990) choice of a window.
 _AGREEMENT = 3.0
+
+
+class Variety(Enum):
+    """What each run draws at its start."""
+
+    NONE = auto()
+    COUNTS = auto()
+    PARAMETERS = auto()
+
+    @staticmethod
+    def of(network: Network) -> "Variety":
+        drawn, species = set(network.model.drawn), set(network.model.species_names)
+        return Variety.PARAMETERS if drawn - species else Variety.COUNTS if drawn else Variety.NONE
 
 
 def window_edges(runs: int, start: float, stop: float, parts: int = _PARTS) -> Floats:
@@ -94,10 +109,12 @@ def memory_of(deviations: Floats) -> Memory:
     return Memory(lengths[level], np.take_along_axis(times, level[None], 0)[0])
 
 
-def time_average(statistic: Statistic, sums: Floats) -> Spread:
+def time_average(statistic: Statistic, sums: Floats, variety: Variety = Variety.NONE) -> Spread:
+    # Parts of one run cannot show how runs differ in what they drew.
+    whole_runs = variety is not Variety.NONE
     (groups, bins, _), influences = sums.shape, by_bin(statistic, sums)
-    found = jackknife(statistic, replicates_of(sums))
-    if groups < ENOUGH_RUNS:
+    found = jackknife(statistic, batches(sums, 1) if whole_runs else replicates_of(sums))
+    if groups < ENOUGH_RUNS and not whole_runs:
         window, time = memory_of(influences)
         needed, length = np.maximum(2 * window, _BATCH_LENGTH * time), bins // _MOST_BATCHES
         while length < bins // (4 if groups == 1 else 1):

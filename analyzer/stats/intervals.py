@@ -74,6 +74,8 @@ class Unseen(NamedTuple):
     variance: Floats | float = 0.0
     expected: Floats | float = COMMON
     turn: Array | str = ""
+    # The part of `variance` from turns that lead beyond the states that were seen.
+    beyond: Floats | float = 0.0
 
 
 def interval(

@@ -80,6 +80,11 @@ def derivative(statistic: Statistic, sums: Floats, change: Floats) -> Floats:
     return np.asarray(statistic(sums + 1e-40j * change).imag / 1e-40)
 
 
+def differentiated(statistic: Statistic) -> Statistic:
+    """Its derivative, from the sums and their derivatives side by side."""
+    return lambda both: derivative(statistic, *np.split(both, 2, axis=-1))
+
+
 def carriers(influences: Floats) -> Floats:
     """Kish's effective number, with each part weighted by what it adds to the variance."""
     with np.errstate(all="ignore"):

@@ -17,7 +17,7 @@ class Invariant(Enum):
 
 
 # What plain averaging, and so every user's collector, takes for granted.
-BASIC = frozenset(Invariant) - {Invariant.CONSTANT_RATES, Invariant.NO_EVENTS}
+BASIC = frozenset({Invariant.MARKOV, Invariant.ADDITIVE, Invariant.EQUAL_WEIGHTS})
 
 
 def violations(catalog: Catalog) -> Iterator[tuple[Invariant, str]]:

@@ -18,7 +18,7 @@ CELLS = HERE / "cells"
 ANSWERS = json.loads((CELLS / "answers.json").read_text())
 
 
-@pytest.mark.parametrize("name", list(ANSWERS)[2:])
+@pytest.mark.parametrize("name", ANSWERS)
 def test_answers(tmp_path, monkeypatch, caplog, name):
     monkeypatch.chdir(CELLS)
     answer, model = ANSWERS[name], name if "." in name else f"{name}.ant"

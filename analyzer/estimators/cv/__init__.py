@@ -3,57 +3,97 @@
 These are the approximating martingales of Henderson and Glynn, Math. Oper. Res. 27, 253 (2002).
 """
 
+from math import comb
+
 import numpy as np
 
 from analyzer.dynamics.upstream import can_be_steady
-from analyzer.estimators.base import DeclinedError, Estimator, Summation
-from analyzer.estimators.cv.course import MartingalesOverTime, coarse_edges, fine_edges
-from analyzer.estimators.cv.fit import fit
-from analyzer.estimators.cv.martingales import Uncorrected
-from analyzer.estimators.cv.steady import SteadyMartingales
+from analyzer.estimators.base import Asked, Differentiation, Estimator, Summation
+from analyzer.estimators.cv.controls import Family
+from analyzer.estimators.cv.corrected import Corrected
+from analyzer.estimators.cv.derivative import CorrectedDerivative
+from analyzer.estimators.cv.galerkin.basis import MOST_FUNCTIONS
+from analyzer.estimators.cv.galerkin.course import MartingalesOverTime, coarse_edges, fine_edges
+from analyzer.estimators.cv.galerkin.fit import fit
+from analyzer.estimators.cv.galerkin.steady import SteadyMartingales
+from analyzer.estimators.cv.sampled import features
+from analyzer.estimators.cv.sampled.linear import linear_control
+from analyzer.estimators.cv.sampled.paths import Sampler
+from analyzer.estimators.cv.sampled.squares import squares_control
+from analyzer.estimators.cv.trial import FEWEST_RUNS, Trial
 from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
+from analyzer.estimators.likelihood_ratio.sensitivity import Sensitivity
 from analyzer.replay.runs import Runs
 from analyzer.stats.batch_means import ENOUGH_RUNS
-from schemas.archive.invariants import Invariant
+from schemas.archive.invariants import BASIC, Invariant
 from schemas.expressions.trees import uses_time
 
 # Fitting q functions to n runs costs about q / n of the variance (Lavenberg and Welch, 1981), and
 # each fit has half the runs.
 _RUNS_PER_FUNCTION = 12
-_FEW_REACTIONS, _FEW_TARGETS = 400, 20_000
+# A limit on the cost of the default.
+_FEW_TARGETS = 20_000
 
 
 class ControlVariates(Estimator):
     name = "cv"
-    needs = Estimator.needs - {Invariant.NO_EVENTS}
+    needs = BASIC
+    only_means = True
 
     def is_default(self, estimand: Estimand) -> bool:
-        small = len(estimand.network.model.reactions) <= _FEW_REACTIONS
         targets = estimand.bins * len(estimand.observables.terms)
-        return small and not estimand.distribution and targets <= _FEW_TARGETS
+        return not estimand.distribution and targets <= _FEW_TARGETS
 
     def steady(self, estimand: SteadyState, runs: Runs) -> Summation[SteadyState]:
-        species = [name for name in _species(estimand) if can_be_steady(estimand.network, name)]
+        species = [n for n in _basis_species(estimand, runs) if can_be_steady(runs.network, n)]
         if not species:
-            return Uncorrected(estimand)
+            return _corrected(estimand, runs, None)
         fitted = fit(estimand, runs, species, estimand.times[[0, -1]], np.inf)
-        return SteadyMartingales(
-            estimand, fitted, bool((runs.events()[1] > estimand.times[0]).any())
-        )
+        has_events = bool((runs.events()[1] > estimand.times[0]).any())
+        return _corrected(estimand, runs, SteadyMartingales(estimand, fitted, has_events))
 
     def course(self, estimand: TimeCourse, runs: Runs) -> Summation[TimeCourse]:
-        if not (species := _species(estimand)) or len(runs) < ENOUGH_RUNS or not estimand.times[-1]:
-            return Uncorrected(estimand)
-        fitted = fit(
-            estimand, runs, species, coarse_edges(estimand), len(runs) // _RUNS_PER_FUNCTION
-        )
-        edges = fine_edges(estimand, runs.t_end, len(species))
-        return MartingalesOverTime(estimand, fitted, edges)
+        if len(runs) < ENOUGH_RUNS or not estimand.times[-1]:
+            return Corrected(estimand, [])
+        if not (species := _basis_species(estimand, runs)):
+            return _corrected(estimand, runs, None)
+        most = len(runs) // _RUNS_PER_FUNCTION
+        fitted = fit(estimand, runs, species, coarse_edges(estimand, runs, len(species)), most)
+        edges = fine_edges(estimand, runs.t_end, len(species), fitted.edges)
+        return _corrected(estimand, runs, MartingalesOverTime(estimand, fitted, edges))
+
+    def derivative(self, estimand: Estimand, runs: Runs, parameter: str) -> Differentiation | None:
+        score = Sensitivity(estimand, parameter, memory=np.inf)
+        if score.direct or len(runs) < ENOUGH_RUNS or not estimand.times[-1]:
+            return None
+        linear = linear_control(estimand, runs)
+        return CorrectedDerivative(score, linear) if linear else None
 
 
-def _species(estimand: Estimand) -> list[str]:
-    if estimand.distribution:
-        raise DeclinedError("it gives no distributions, but one probability, as `of='X == 3'`")
-    if uses_time(*estimand.observables.expressions):
-        raise DeclinedError("an observable depends on time itself")
-    return estimand.observables.upstream.species
+def _basis_species(estimand: Estimand, runs: Runs) -> list[str]:
+    """None, if rates change within a step, or if it cannot even hold the observed species."""
+    upstream = estimand.observables.upstream
+    usable = upstream.holds_observed and not runs.unmet({Invariant.CONSTANT_RATES})
+    return upstream.species if usable else []
+
+
+def _corrected(estimand: Asked, runs: Runs, basis: Family | None) -> Corrected[Asked]:
+    """By whichever families pay."""
+    observables, tried = estimand.observables, len(runs) >= FEWEST_RUNS
+    species, complete, _ = observables.upstream
+    # A basis with every count and every product of two holds all that the linear control does.
+    fits = complete and comb(len(species) + 2, 2) <= MOST_FUNCTIONS
+    changes = runs.network.model.events or uses_time(*observables.expressions)
+    needless = not species or (basis and fits and not changes and not tried)
+    linear = None if needless else linear_control(estimand, runs)
+    squares = linear and squares_control(linear, runs)
+    families = [family for family in (basis, linear, squares) if family]
+    if not (tried and families):
+        return Corrected(estimand, families)
+    trial = Trial(estimand, runs)
+    trial.run(families)
+    if linear and not estimand.averaged and len(species) <= features.MOST_SPECIES:
+        sampler = Sampler(runs, features.feature_edges(estimand), linear.sampler.equations)
+        if trial.might_pay(sampler.cost + features.COST, features.MOST_GAIN):
+            trial.run([features.FeatureControl(estimand, runs, sampler)])
+    return Corrected(estimand, trial.paying())

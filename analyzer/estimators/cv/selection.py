@@ -1,14 +1,29 @@
 """Decide how much of which control to subtract, by how each did on the half that it corrects."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from schemas.arrays import Floats
+from analyzer.estimators.base import Summed
+from analyzer.estimators.cv.controls import Control, Form, influences
+from analyzer.estimators.estimand import Estimand
+from analyzer.stats.intervals import COMMON, Unseen
+from analyzer.stats.jackknife import Spread
+from schemas.arrays import Bools, Floats, Ints
+from schemas.errors import log
 
 # A control must narrow the interval by 5% to be used, beyond what a useless one would seem to save.
 # Among n replicates that is a chi-square of one degree over n, which passes 6 / n once in 70 times.
 _LEAST_SAVING, _SAVING_BY_CHANCE = 0.1, 6.0
+# In a state that no run has shown, a control may err by this many times what one independent sample
+# adds. These were fixed with `benchmarks.intervals`.
+UNSEEN = {Form.LINEARISED: 0.25, Form.RIGID: 0.25, Form.FLEXIBLE: 1.0}
+# A bias from a rare turn stays within half of the error bar.
+_TURNS = 4.0
+# A control whose total is this many standard errors from zero lacks a part that is seldom sampled.
+_OFF_CENTRE = 6.0
 
 
 class Candidate(NamedTuple):
@@ -16,7 +31,85 @@ class Candidate(NamedTuple):
     unseen: Floats  # the square of the error that it could make where no run has been
 
 
-def choose(errors: Floats, candidates: list[Candidate]) -> tuple[Floats, Floats]:
+class Selection(NamedTuple):
+    """For one statistic of the observables, whose sums by `tf` are `followed`."""
+
+    estimand: Estimand
+    stat: str
+    followed: Floats
+
+    def corrected(
+        self,
+        sums: Floats,
+        spread: Callable[[Floats], Spread],
+        controls: list[Control],
+        unseen: Unseen | None = None,
+    ) -> Summed:
+        """These sums, which are `followed` or their derivatives, less the best of the controls."""
+        estimand, plain, unseen = self.estimand, spread(sums), unseen or Unseen()
+        one_sample = plain.stderr**2 / self._samples(controls[0])
+        tail = plain.stderr**2 * plain.outlying_share
+        of = partial(influences, estimand, self.stat, self.followed)
+        candidates = [
+            Candidate(of(c.sums), np.ravel(_allowance(c.form, one_sample, tail, unseen)))
+            for c in controls
+        ]
+        weight = self.followed[..., :1] / estimand.total(self.followed)[..., :1]
+        chosen, multiples = choose(of(sums - weight * estimand.total(sums)), candidates)
+        # Where few runs carry `tf`, the fit rests on those few too.
+        chosen = np.where(plain.shortfall > 1, -1, chosen.reshape(plain.value.shape))
+        self._warn((chosen >= 0) & (_TURNS * unseen.beyond > one_sample + tail), unseen)
+        control, multiples = self._by_term(controls, chosen, multiples)
+        left = spread(sums - control)
+        return Summed(sums - multiples * control, _carriers(plain, left, one_sample))
+
+    def _samples(self, control: Control) -> Floats | float:
+        """How many independent samples the runs hold."""
+        if control.variances is None:
+            return self.estimand.runs
+        mean = partial(self.estimand.observables.statistic, "mean")
+        return control.variances / self.estimand.spread(mean, self.followed).stderr ** 2
+
+    def _by_term(
+        self, controls: list[Control], chosen: Ints, multiples: Floats
+    ) -> tuple[Floats, Floats]:
+        """All the terms of one estimate get the same control and multiple, since their errors may
+        cancel in it, as those of a mean and a mean square do in a variance."""
+        groups, bins, width = self.followed.shape
+        count = len(self.estimand.observables)
+        # A replicate may span several time bins.
+        multiples = np.repeat(multiples, groups * bins * count // multiples.size, axis=0)
+        observable = np.maximum(np.arange(width) - 1, 0) % count
+        which = [chosen[..., observable] == k for k in range(len(controls))]
+        control = np.select(which, [control.sums for control in controls])
+        return control, multiples.reshape(groups, bins, count)[..., observable]
+
+    def _warn(self, limited: Bools, unseen: Unseen) -> None:
+        if limited.any():
+            turn = np.broadcast_to(unseen.turn, limited.shape)[limited][0]
+            log.warning(
+                f"cv allows for {turn} that the runs may not have shown, which limits its gain on "
+                f"the {self.stat}. More runs would raise it."
+            )
+
+
+def _allowance(form: Form, one_sample: Floats, tail: Floats, unseen: Unseen) -> Floats:
+    """The square of the error that a control could make where no run has been."""
+    if form is Form.LINEARISED:
+        # It expects each turn, with the effect that the linearised equations give it.
+        return UNSEEN[form] ** 2 * (one_sample + tail) + _TURNS * unseen.beyond
+    # No fit can be trusted to follow a heavy tail beyond the runs.
+    return UNSEEN[form] ** 2 * one_sample + tail + _TURNS * unseen.variance
+
+
+def _carriers(plain: Spread, left: Spread, one_sample: Floats) -> Floats:
+    """What a control misses may be a few stray samples, which are allowed for. If it is more, and
+    few excursions carry it, there are larger ones that no run has made."""
+    own = np.where(left.stderr**2 > COMMON * one_sample, left.carriers, np.inf)
+    return np.asarray(np.fmin(plain.carriers, own))
+
+
+def choose(errors: Floats, candidates: list[Candidate]) -> tuple[Ints, Floats]:
     """For each column, the candidate to use (or -1), and each replicate's multiple of it.
 
     A replicate's multiple is fitted on the other ones. The error that a good control leaves comes
@@ -36,7 +129,8 @@ def choose(errors: Floats, candidates: list[Candidate]) -> tuple[Floats, Floats]
         left = (left - left.mean(axis=0)) ** 2
         rare = np.maximum(left.max(axis=0), unseen)
         variance = left.sum(axis=0) + rare
-        better = variance < best
+        balanced = control.sum(axis=0) ** 2 < _OFF_CENTRE**2 * (control**2).sum(axis=0)
+        better = (variance < best) & balanced
         best, chosen = np.where(better, variance, best), np.where(better, k, chosen)
         multiples = np.where(better, multiple * (1 - np.sqrt(rare / plain)), multiples)
     return chosen, multiples

@@ -15,13 +15,15 @@ import numpy as np
 from analyzer.dynamics.generator import weighted
 from analyzer.estimators.base import Carry, DeclinedError, Summation
 from analyzer.estimators.estimand import Estimand
-from analyzer.replay.evaluator import Evaluator
+from analyzer.replay.evaluator import Evaluator, scope_of
+from analyzer.replay.quadrature import Quadrature
 from analyzer.replay.tally import Tally
-from analyzer.replay.visits import Visits, bounded, time_spent
-from schemas.archive.invariants import Invariant
+from analyzer.replay.time_bins import instants
+from analyzer.replay.visits import Visits, bounded
+from schemas.archive.invariants import BASIC
 from schemas.archive.steps import Steps
-from schemas.arrays import Bools, Floats
-from schemas.expressions.trees import ZERO, Expr, names_in, total
+from schemas.arrays import Bools, Floats, Ints
+from schemas.expressions.trees import ZERO, Expr, bind, names_in, total
 from schemas.kernels.jit import kernel
 from schemas.model.resolved import ResolvedModel
 
@@ -57,20 +59,30 @@ class PathWeights(Summation[Estimand]):
     The last two columns of its tally measure how many firings that sum rests on.
     """
 
-    needs = frozenset(Invariant) - {Invariant.NO_EVENTS}
+    needs = BASIC
     bounded = False
     switched_on: ClassVar[str]
 
-    def _weigh(
-        self, jumps: dict[int, Expr], slope: Expr, misses: Sequence[Expr], memory: float
-    ) -> None:
+    def __init__(self, estimand: Estimand, memory: float) -> None:
+        super().__init__(estimand)
+        if estimand.varies_within_stays:
+            raise DeclinedError("an observable depends on time itself")
+        self._memory = memory
+        # The rates that the sums are made of.
+        self._factors: list[Expr] = []
+
+    def _quadrature(self, expressions: Sequence[Expr]) -> Quadrature:
+        return Quadrature(self.estimand.network, expressions, self._factors)
+
+    def _weigh(self, jumps: dict[int, Expr], slope: Expr, misses: Sequence[Expr]) -> None:
         """The sum gains `jumps[j]` when j fires, and `slope` per unit of time.
 
         Each of `misses` must stay zero: it is the rate of what the runs could never have done.
         """
         network = self.estimand.network
-        self._memory, self._changed = memory, list(jumps)
-        self._sums = Evaluator(network, [ZERO, *jumps.values(), slope, total(misses)])
+        self._changed, self._sums = list(jumps), self._quadrature([slope, total(misses)])
+        scope = scope_of(network, bind([*jumps.values(), slope, *misses], network.model.constants))
+        self._jumps = Evaluator(network, [ZERO, *jumps.values()], scope)
         self._output = np.zeros(2 + len(network.model.reactions), np.int64)
         self._output[2 + np.array(self._changed, int)] = 1 + np.arange(len(jumps))
 
@@ -80,12 +92,12 @@ class PathWeights(Summation[Estimand]):
         powers = [
             total(weighted(rates[j], size**power) for j, size in sizes.items()) for power in (2, 4)
         ]
-        self._powers = Evaluator(self.estimand.network, powers)
+        self._powers = self._quadrature(powers)
         self.width += 2
 
     def _add_firings(self, tally: Tally, steps: Steps) -> None:
         edges = self.estimand.history(self._memory)
-        tally.add(*time_spent(steps, edges, self._powers), at=self.width - 2)
+        tally.add(*self._powers.time_spent(steps, edges), at=self.width - 2)
 
     def _firings(self, tally: Tally) -> tuple[Floats, Floats]:
         """For the window or each time: their effective number, and the size of one."""
@@ -99,18 +111,38 @@ class PathWeights(Summation[Estimand]):
 
     def _parts(self, steps: Steps, carry: Carry) -> Iterator[tuple[Steps, Floats, Floats]]:
         """Bounded parts of the steps, each with the sum as its stays begin, and its slope."""
-        for larger in steps.pieces(self._sums.most_rows):
+        for larger in steps.pieces(self._jumps.most_rows):
             for part in bounded(larger, self.observables.evaluator, self.bins):
-                table = self._sums.along(part)
-                if (table[-1] * part.dwell).any():
+                (slope, missed), jump = self._sums.means(part), self._jump(part)
+                if (missed * part.dwell).any():
                     raise DeclinedError(self.switched_on)
-                jump = table[self._output[part.reaction.astype(int) + 2], np.arange(len(part))]
                 starts_run = np.zeros(len(part), bool)
                 starts_run[part.segments.start[part.segments.step == 0]] = True
                 held, start = carry.setdefault("held", np.zeros(3)), np.empty(len(part))
                 columns = part.time, part.dwell, starts_run
-                _accumulate(columns, jump, table[-2], self._memory, held, start)
-                yield part, start, table[-2]
+                _accumulate(columns, jump, slope, self._memory, held, start)
+                if self._sums.timed:
+                    # The weight at the end of a stay serves for all of it, by optional stopping.
+                    start, slope = start + slope * part.dwell + jump, 0 * slope
+                yield part, start, slope
+
+    def _jump(self, steps: Steps) -> Floats:
+        """What the end of each stay adds."""
+        jumps = self._jumps
+        if jumps.timed:
+            table = jumps.on(jumps.inputs(steps)[:-1], steps.time + steps.dwell)
+        else:
+            table = jumps.along(steps)
+        output = self._output[steps.reaction.astype(int) + 2]
+        return np.asarray(table[output, np.arange(len(steps))])
+
+    def at_end(self, steps: Steps, carry: Carry) -> Iterator[tuple[Ints, Floats]]:
+        """The runs that reach the estimand's last time in these steps, and their sums then."""
+        last = self.estimand.times[-1:]
+        for part, start, slope in self._parts(steps, carry):
+            at = instants(part, last)
+            sums = start[at.row] + slope[at.row] * (last - part.time[at.row])
+            yield part.segments.run[at.segment], sums
 
     def _weight(self, sums: Floats) -> Floats:
         raise NotImplementedError
@@ -131,6 +163,9 @@ def require_only_rates(model: ResolvedModel, changed: set[str]) -> None:
     for name in (*model.species_names, *(p.name for p in model.variables)):
         if name in changed:
             raise DeclinedError(f"it sets the initial value of {name}")
+    for name in model.drawn:
+        if names_in(model.formulas[name]) & changed:
+            raise DeclinedError(f"it takes part in the draw of {name}")
     if built_in := changed.intersection(model.structural):
         raise DeclinedError(f"{min(built_in)} sets a stoichiometry")
     for event in model.events:

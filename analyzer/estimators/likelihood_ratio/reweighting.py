@@ -9,9 +9,7 @@ from analyzer.estimators.likelihood_ratio.path_weights import (
     PathWeights,
     require_only_rates,
 )
-from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.tally import Tally
-from analyzer.replay.visits import time_spent
 from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats
 from schemas.expressions.trees import ZERO, apply, bind, names_in, total
@@ -26,7 +24,7 @@ class Reweighted(PathWeights):
     switched_on = "the new values let a reaction fire where its rate was zero in these runs"
 
     def __init__(self, estimand: Estimand, memory: float) -> None:
-        super().__init__(estimand)
+        super().__init__(estimand, memory)
         network, old = estimand.network, estimand.network.model
         new = old.with_values(self.observables.values)
         changed = {n for n, value in new.initial_values.items() if value != old.initial_values[n]}
@@ -34,15 +32,15 @@ class Reweighted(PathWeights):
         touched = [j for j, r in enumerate(old.reactions) if names_in(r.law) & changed]
         rates = bind([new.reactions[j].propensity for j in touched], new.constants)
         pairs = [(network.propensities[j], rate) for j, rate in zip(touched, rates, strict=True)]
+        self._factors = [rate for pair in pairs for rate in pair]
         self._weigh(
             {j: apply("ln", b / a) for j, (a, b) in zip(touched, pairs, strict=True)},
             total(a - b for a, b in pairs),
             [apply("if", a, apply("lt", b, 0), apply("abs", b)) for a, b in pairs],
-            memory,
         )
         # ln E[w^2] grows at about this rate. Unlike the weights, it has no heavy tail to miss.
         spreading = total(apply("if", a, (b - a) ** 2 / a, ZERO) for a, b in pairs)
-        self._spreading = Evaluator(network, [spreading])
+        self._spreading = self._quadrature([spreading])
         self._history = estimand.history(0)
         self._terms = self.width
         self.width += 2
@@ -63,7 +61,7 @@ class Reweighted(PathWeights):
                 tally.add(*self._visit(part, start, slope))
                 squared = self._visit(part, 2 * start, 2 * slope)
                 tally.add(*squared._replace(table=squared.table[:1]), at=self._terms)
-                tally.add(*time_spent(part, self._history, self._spreading), at=self._terms + 1)
+                tally.add(*self._spreading.time_spent(part, self._history), at=self._terms + 1)
                 self._add_firings(tally, part)
 
     def too_rare(self, tally: Tally) -> Bools:

@@ -28,7 +28,7 @@ class Sensitivity(PathWeights):
     switched_on = "it switches on a reaction whose rate is zero in these runs"
 
     def __init__(self, estimand: Estimand, parameter: str, memory: float) -> None:
-        super().__init__(estimand)
+        super().__init__(estimand, memory)
         network, model = estimand.network, estimand.network.model
         if parameter not in model.initial_values:
             raise unknown("parameter", parameter, [p.name for p in model.parameters])
@@ -42,18 +42,22 @@ class Sensitivity(PathWeights):
             raise DeclinedError(f"it acts through {error}, which is not smooth") from None
         changed = {j: slope for j, slope in enumerate(rates) if slope is not ZERO}
         scores = {j: slope / network.propensities[j] for j, slope in changed.items()}
+        self._factors = [*changed.values(), *(network.propensities[j] for j in changed)]
+        # Of each reaction's propensity.
+        self.rate_slopes = bind(rates, model.constants)
         self._weigh(
             scores,
             -total(changed.values()),
             [apply("if", network.propensities[j], 0, apply("abs", d)) for j, d in changed.items()],
-            memory,
         )
         scale = abs(model.initial_values[parameter]) or 1
         self._count_firings({j: score * scale for j, score in scores.items()})
         # An observable that holds the parameter changes with it even on the same path.
-        self._direct = None
+        self.direct = None
         if any(term is not ZERO for term in terms):
-            self._direct = RealVisits(replace(estimand, observables=Observables.of(network, terms)))
+            if estimand.distribution:
+                raise DeclinedError("an observable holds the parameter, and so moves with it")
+            self.direct = RealVisits(replace(estimand, observables=Observables.of(network, terms)))
 
     def _weight(self, sums: Floats) -> Floats:
         return sums
@@ -65,7 +69,7 @@ class Sensitivity(PathWeights):
         for part, start, slope in self._parts(steps, carry):
             tally.add(*self._visit(part, start, slope))
             self._add_firings(tally, part)
-        for visits in self._direct.visits(steps, carry) if self._direct else ():
+        for visits in self.direct.visits(steps, carry) if self.direct else ():
             tally.add(*visits._replace(table=visits.table[1:]))
 
     def too_rare(self, tally: Tally) -> Bools:
@@ -84,6 +88,8 @@ def slopes_of(model: ResolvedModel, parameter: str) -> dict[str, float]:
     for name in evaluation_order(model.formulas):
         formula = model.formulas[name]
         if name != parameter and names_in(formula) & slopes.keys():
+            if name in model.drawn:
+                require_only_rates(model, set(slopes))
             used = {n: model.initial_values[n] for n in names_in(formula)}
             if slope := bind(derivatives([formula], slopes), used)[0].value:
                 slopes[name] = slope

@@ -7,6 +7,7 @@ species nearest to the observables.
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from itertools import combinations_with_replacement
 from math import comb
 from typing import NamedTuple
@@ -15,14 +16,15 @@ import numpy as np
 
 from analyzer.dynamics.observables import Observables
 from analyzer.dynamics.upstream import MOST_PAIRS
+from analyzer.estimators.cv.controls import Form
 from analyzer.pilot.sample import Sample
 from schemas.arrays import Floats
 from schemas.expressions.calculus import linear_forms
-from schemas.expressions.trees import ONE, Expr, apply, names_in, symbol
+from schemas.expressions.trees import ONE, Expr, apply, names_in, symbol, uses_time
 from schemas.model.network import Network
 
-_MOST_OBSERVABLES = 24
-_MOST_FUNCTIONS = 64
+_MOST_OBSERVABLES, _FEW_CONDITIONS = 24, 3
+MOST_FUNCTIONS = 64
 # Pairs of a function and a reaction that changes it.
 _MOST_PAIRS = 2 * MOST_PAIRS
 _MOST_BOUNDED = 28
@@ -31,7 +33,8 @@ _HIGHEST_DEGREE = 8
 
 class Level(NamedTuple):
     size: int  # it holds the first so many functions
-    flexible: bool  # whether it can fit the states that were seen and miss the others
+    form: Form
+    pairs: int  # of a function and a reaction that changes it
 
 
 class Basis:
@@ -56,13 +59,17 @@ class Basis:
         free = _independent(network, ranked)
         scaled = {name: _scaled(name, seen[name], weight) for name in free}
         linear = linear_forms(observables.terms)
-        nonlinear = [term for term in observables.terms if term not in linear]
-        self._add_level([*scaled.values(), *nonlinear[:_MOST_OBSERVABLES]])
+        nonlinear = [
+            term for term in observables.terms if term not in linear and not uses_time(term)
+        ]
+        # The indicators of a distribution fit each value that was seen, and no other.
+        form = Form.FLEXIBLE if observables.conditions.sum() > _FEW_CONDITIONS else Form.RIGID
+        self._add_level([*scaled.values(), *nonlinear[:_MOST_OBSERVABLES]], form)
 
         observed = names_in(*observables.expressions) if observables.squares else set()
         paired = [scaled[name] for name in free if name in driving | observed]
         # In an order that finishes the nearest species first.
-        self._add_level([a * b for k, b in enumerate(paired) for a in paired[: k + 1]])
+        self._add_level([a * b for k, b in enumerate(paired) for a in paired[: k + 1]], form)
 
         bounded = [_bounded(name, seen[name], weight) for name in free if name in driving]
         most = min(_MOST_BOUNDED, most_bounded)
@@ -71,10 +78,16 @@ class Basis:
             default=0,
         )
         if top >= 2:
-            self._add_level(list(_chebyshev_products(bounded, 1, top // 2)), flexible=True)
-            self._add_level(list(_chebyshev_products(bounded, top // 2 + 1, top)), flexible=True)
+            self._add_level(list(_chebyshev_products(bounded, 1, top // 2)), Form.FLEXIBLE)
+            self._add_level(list(_chebyshev_products(bounded, top // 2 + 1, top)), Form.FLEXIBLE)
 
-    def _add_level(self, functions: list[Expr], flexible: bool = False) -> None:
+    def first(self, levels: int) -> "Basis":
+        basis = copy(self)
+        basis.levels = self.levels[:levels]
+        basis.functions = self.functions[: basis.levels[-1].size]
+        return basis
+
+    def _add_level(self, functions: list[Expr], form: Form) -> None:
         network = self._network
         for function in functions:
             names = names_in(function)
@@ -82,11 +95,11 @@ class Basis:
                 continue
             moved = sum(abs(network.effect({network.index[name]: 1})) for name in names)
             pairs = self._pairs + np.count_nonzero(moved)
-            if len(self.functions) < _MOST_FUNCTIONS and pairs <= _MOST_PAIRS:
+            if len(self.functions) < MOST_FUNCTIONS and pairs <= _MOST_PAIRS:
                 self.functions.append(function)
                 self._pairs = int(pairs)
         if len(self.functions) > (self.levels[-1].size if self.levels else 0):
-            self.levels.append(Level(len(self.functions), flexible))
+            self.levels.append(Level(len(self.functions), form, self._pairs))
 
 
 def _independent(network: Network, names: list[str]) -> list[str]:

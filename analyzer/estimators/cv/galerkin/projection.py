@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.estimators.cv.controls import Form
 from analyzer.pilot.sample import orthonormal
 from schemas.arrays import Floats, Ints
 
-# Every coarse time bin is fitted partly on all the states, so that none extrapolates wildly.
-_SHARED = 0.02
+# Every coarse time bin is fitted partly on all the states, so that none extrapolates wildly. Of
+# 0.002, 0.02, 0.1 and 0.5, these gained most on `sir`, `enzyme` and four published models.
+_SHARED = {Form.RIGID: 0.002, Form.FLEXIBLE: 0.02}
+# No count grows by e to this power during a course.
+_MOST_GROWTH = 40
 
 
 class Projection(NamedTuple):
@@ -32,10 +36,11 @@ class Projection(NamedTuple):
         return Projection(self.basis[first, first], self.generator[first, first], self.terms[first])
 
 
-def with_shared(projections: list[Projection]) -> list[Projection]:
+def with_shared(projections: list[Projection], form: Form) -> list[Projection]:
+    share = _SHARED[form]
     overall = [np.mean(part, axis=0) for part in zip(*projections, strict=True)]
     return [
-        Projection._make(part + _SHARED * shared for part, shared in zip(own, overall, strict=True))
+        Projection._make(part + share * shared for part, shared in zip(own, overall, strict=True))
         for own in projections
     ]
 
@@ -62,6 +67,7 @@ def solve_backward(
     """
     inverses = [(to_basis := orthonormal(w.basis)) @ to_basis.T for w in projections]
     generators = np.array([inv @ w.generator for inv, w in zip(inverses, projections, strict=True)])
+    generators = np.array([_stabilised(generator, widths.sum()) for generator in generators])
     size, terms = projections[0].terms.shape
     z = generators[coarse_bin] * widths[:, None, None]
     # exp(z) by its (1, 2) Pade approximant, which damps fast reactions at any step.
@@ -78,3 +84,12 @@ def solve_backward(
         if b in target:
             controls[:, target[b]] = carried @ (inverses[w] @ projections[w].terms)
     return controls
+
+
+def _stabilised(generator: Floats, duration: float) -> Floats:
+    """A mode that explodes comes from states that are seldom sampled. Let it decay instead."""
+    if np.linalg.eigvals(generator).real.max() * duration <= _MOST_GROWTH:
+        return generator
+    values, vectors = np.linalg.eig(generator)
+    excess = np.where(values.real * duration > _MOST_GROWTH, 2 * values.real, 0)
+    return np.asarray(generator - ((vectors * excess) @ np.linalg.pinv(vectors)).real)

@@ -4,9 +4,10 @@ from itertools import compress
 
 import numpy as np
 
-from analyzer.estimators.cv.fit import Fit
-from analyzer.estimators.cv.galerkin import Projection, solve_poisson
-from analyzer.estimators.cv.martingales import Martingales
+from analyzer.estimators.cv.controls import Form
+from analyzer.estimators.cv.galerkin.fit import Fit
+from analyzer.estimators.cv.galerkin.martingales import Martingales
+from analyzer.estimators.cv.galerkin.projection import Projection, solve_poisson
 from analyzer.estimators.estimand import SteadyState
 from analyzer.replay.tally import Tally
 from analyzer.stats.batch_means import replicates_of
@@ -21,21 +22,18 @@ _FALSE_ALARM = 1e-6
 _SHORTEST_WINDOW = 10
 
 
-class SteadyMartingales(Martingales[SteadyState]):
+class SteadyMartingales(Martingales):
     def __init__(self, estimand: SteadyState, fit: Fit, has_events: bool) -> None:
         super().__init__(estimand, fit, estimand.times)
         self._has_events = has_events
-        # The changes are summed apart from the integrals, after them.
-        self._changes_at, self.width = self.width, 2 * self.width
 
-    def _solve(self, projections: list[Projection], martingales: Floats) -> Floats:
+    @property
+    def _changes_at(self) -> int:
+        """The changes are summed apart from the integrals, after them."""
+        return len(self.fit.basis.functions)
+
+    def _solve(self, projections: list[Projection], martingales: Floats, form: Form) -> Floats:
         return martingales @ solve_poisson(projections[0])
-
-    def _by_replicate(self, sums: Floats) -> Floats:
-        return replicates_of(sums)
-
-    def _samples(self, mean_variance: Floats) -> Floats:
-        return self.fit.variances[: len(self.observables)] / mean_variance
 
     def _martingales(self, tally: Tally) -> Floats:
         # At steady state the change in g has mean zero by itself, and is only noise. Otherwise it

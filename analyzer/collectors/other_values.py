@@ -1,0 +1,97 @@
+"""`wrt` and `set`, which `steady`, `course` and `distribution` all take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from analyzer.collectors.by_estimator import ByEstimator
+from analyzer.estimators.base import DeclinedError
+from analyzer.estimators.likelihood_ratio.path_weights import PathWeights
+from analyzer.estimators.likelihood_ratio.reweighting import Reweighted
+from analyzer.estimators.likelihood_ratio.sensitivity import Sensitivity
+from analyzer.pilot.time_scales import memory_for
+from analyzer.replay.runs import Runs
+from analyzer.stats.intervals import Estimates, Unseen, interval
+from analyzer.stats.jackknife import Spread, Statistic, differentiated
+from analyzer.stats.stationarity import Diagnostics, drifting
+from schemas.arrays import Bools, Floats
+from schemas.errors import AllstepsError
+from schemas.results import Caution, Row
+
+WHAT_IF = "`set`"
+
+
+def wrt_key(parameter: str) -> str:
+    return f"`wrt='{parameter}'`"
+
+
+@dataclass(eq=False)
+class AtOtherValues(ByEstimator):
+    """It has a summation for each derivative, or one for the new values, beside the estimators'."""
+
+    wrt: tuple[str, ...] = ()
+    set: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.wrt and self.set:
+            raise AllstepsError("Give `wrt` or `set`, not both; or record at the new values.")
+        if self.set and set(self.method) - {"tf"}:
+            raise AllstepsError("`set` reweights the real steps, so it goes with tf only.")
+        if (self.wrt or self.set) and not self._pooled:
+            raise AllstepsError("`normalize='per-run'` does not go with `wrt` or `set`.")
+        self.method = ("tf",) if self.set else self.method
+
+    def _weigh(self, runs: Runs) -> None:
+        estimand, memory = self.estimand, np.inf
+        if (self.wrt or self.set) and estimand.averaged:
+            memory = memory_for(runs, self.observables, estimand.times[0])
+        weighted = {wrt_key(name): partial(Sensitivity, parameter=name) for name in self.wrt}
+        for key, kind in ({WHAT_IF: Reweighted} if self.set else weighted).items():
+            with self._declining(key, {}):
+                if reason := runs.unmet(PathWeights.needs):
+                    raise DeclinedError(reason)
+                self._summations[key] = kind(estimand, memory=memory)
+
+    def _refusal(self, key: str, reason: str) -> str:
+        if key in self.estimators:
+            return super()._refusal(key, reason)
+        return (
+            f"{key} cannot be answered from these runs: {reason}. Record at the other values "
+            "instead, with `allsteps.record` and `set`."
+        )
+
+    def _keys(self, declined: Mapping[str, str]) -> dict[str, str]:
+        """The summation behind each name in the column `method`."""
+        names = [name for name in self._summations if name in self.estimators]
+        return {"tf": WHAT_IF} if self.set else {n: n for n in names if n not in declined}
+
+    def _effective_runs(self, tallies: Mapping[str, Any]) -> Row:
+        if isinstance(what_if := self._summations.get(WHAT_IF), Reweighted):
+            return {"ess": what_if.effective_runs(tallies[WHAT_IF], tallies["tf"].sums)}
+        return {}
+
+    def _unless_rare(self, key: str, found: Estimates, tallies: Mapping[str, Any]) -> Estimates:
+        if isinstance(summation := self._summations[key], PathWeights):
+            return found.withheld(summation.too_rare(tallies[key]), Caution.FEW_FIRINGS)
+        return found
+
+    def _slope_drifts(self, statistic: Statistic, both: Floats) -> Bools:
+        """`both` has the sums of `tf`, and then their derivatives."""
+        if self.estimand.averaged:
+            return drifting(differentiated(statistic), both)
+        return np.array(False)
+
+    def _derivative(
+        self, spread: Spread, level: Spread, certain: Bools, diagnostics: Diagnostics
+    ) -> Estimates:
+        """`level` is the estimate itself."""
+        found = interval(spread, self.estimand.runs, Unseen(step=0.0))
+        # Without variation in the observable, a derivative of zero says nothing.
+        flat = spread.stderr <= 1e-12 * (1 + np.abs(level.value))
+        blind = flat & level.zero_variance & ~certain
+        found, blank = found.exactly(flat), np.full_like(found.value, np.nan)
+        found = found.where(blind, found._replace(stderr=blank, low=blank, high=blank))
+        return diagnostics.noted_on(found.noting(blind, Caution.NO_SLOPE))

@@ -1,0 +1,52 @@
+"""The pass of `cv`: it sums each family's controls, and subtracts the best from `tf`."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from analyzer.estimators.base import Carry, E, Summation, Summed
+from analyzer.estimators.cv.controls import Family
+from analyzer.estimators.cv.selection import Selection
+from analyzer.replay.tally import RunGroups, Several
+from schemas.archive.steps import Steps
+from schemas.arrays import Bools, Floats
+
+
+class Corrected(Summation[E]):
+    """With no family, the sums of `tf` stand."""
+
+    def __init__(self, estimand: E, families: list[Family]) -> None:
+        super().__init__(estimand)
+        self.families = families
+
+    @property
+    def size(self) -> int:
+        return max([super().size, *(family.size for family in self.families)])
+
+    def tally(self, groups: RunGroups) -> Several:
+        return Several(family.tally(groups) for family in self.families)
+
+    def add(self, tally: Several, steps: Steps, carry: Carry) -> None:
+        for k, family in enumerate(self.families):
+            family.add(tally[k], steps, carry.setdefault(str(k), {}))
+
+    def nonstationary(self, tally: Several) -> Bools:
+        flags = [family.nonstationary(tally[k]) for k, family in enumerate(self.families)]
+        return np.asarray(np.any([super().nonstationary(tally), *flags], axis=0))
+
+    def sums_for(self, stats: Sequence[str], tally: Several, followed: Floats) -> dict[str, Summed]:
+        if not self.families:
+            return dict.fromkeys(stats, Summed(followed))
+        estimand, pairs = self.estimand, zip(self.families, tally, strict=True)
+        with np.errstate(all="ignore"):
+            controls = [c for family, own in pairs for c in family.controls(own, followed)]
+            return {
+                stat: Selection(estimand, stat, followed).corrected(
+                    followed,
+                    partial(estimand.spread, partial(self.observables.statistic, stat)),
+                    controls,
+                    estimand.unseen_in(stat, followed),
+                )
+                for stat in stats
+            }

@@ -1,0 +1,173 @@
+"""A control that is linear in every species, for networks of any size.
+
+The linear noise approximation (van Kampen, 1992) carries each bin's increment forward, as z, which
+then follows X less its mean. An observable's control is its gradient times z.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.dynamics.linearisation import Linearisation, Slopes, at_states, implicit_steps
+from analyzer.estimators.base import Carry
+from analyzer.estimators.cv.controls import Control, Family, Form, by_half
+from analyzer.estimators.cv.sampled.paths import Paths, Sampler, bin_cost
+from analyzer.estimators.cv.sampled.reactions import Activity, well_sampled
+from analyzer.estimators.cv.sampled.resets import Resets
+from analyzer.estimators.cv.sampled.time_bins import course_edges, window_edges
+from analyzer.estimators.estimand import Estimand
+from analyzer.pilot.schedule import shared_event_times
+from analyzer.replay.runs import Runs
+from analyzer.replay.tally import RunGroups, Tally
+from schemas.archive.steps import Steps
+from schemas.arrays import Floats, Ints
+from schemas.kernels.compiler import compile_program
+
+_PILOT_STEPS, _PILOT_RUNS = 1 << 19, (32, 256)
+# Nanoseconds to spend on its bins for each step, which is about what `tf` takes.
+_COST_PER_STEP = 20
+# Of one run, at the edges of the bins.
+_MOST_VALUES = 1 << 21
+
+
+def linear_control(estimand: Estimand, runs: Runs) -> "LinearControl | None":
+    """None, if it would take too much memory, or nothing fires."""
+    pilot = runs.head(_PILOT_STEPS, min(_PILOT_RUNS[0], 1 + len(runs) // 4), _PILOT_RUNS[1])
+    activity, room = Activity.of(pilot), _MOST_VALUES // max(1, len(runs.network.names))
+    span = estimand.times[-1] - estimand.times[0] * estimand.averaged
+    steps = runs.steps / len(runs) * span / runs.t_end
+    affordable = min(_COST_PER_STEP * steps / bin_cost(runs, len(activity.reactions)), room / 2)
+    if estimand.averaged:
+        edges, joined = window_edges(estimand, affordable)
+    else:
+        edges, joined = course_edges(estimand, shared_event_times(runs), affordable), 1
+    if len(edges) > room or not len(activity.species):
+        return None
+    equations = well_sampled(pilot, len(pilot) / len(runs), edges, activity.reactions)
+    return LinearControl(estimand, Sampler(runs, edges, equations), activity.species, joined)
+
+
+class LinearTally(NamedTuple):
+    increments: Tally
+    # By half of the runs: the number of runs and the sums of their values, and those for `Resets`.
+    values: Tally
+    events: Tally
+    window: Tally  # at steady state, the sampled integrals of the terms and of their squares
+
+    def merge(self, other: "LinearTally") -> None:
+        for ours, theirs in zip(self, other, strict=True):
+            ours.merge(theirs)
+
+
+class LinearControl(Family):
+    """It follows these `species`. Each of its time bins is made of `joined` of the sampler's."""
+
+    def __init__(self, estimand: Estimand, sampler: Sampler, species: Ints, joined: int) -> None:
+        super().__init__(estimand, sampler.bins // joined * len(species))
+        network, times = estimand.network, estimand.times
+        self.sampler, self._edges, self._joined = sampler, sampler.edges[::joined], joined
+        self.species, self.linearisation = species, Linearisation(network, species)
+        self.slopes = Slopes(network, self.observables.expressions)
+        self.program = compile_program(self.observables.terms, network.inputs)
+        self._resets = Resets(network, species)
+        # The estimand's time bin that each bin ends, or at steady state lies in; else negative.
+        self._targets = np.searchsorted(times, self._edges[1:])
+        if estimand.averaged:
+            self._targets -= 1
+        else:
+            self._targets[times[self._targets] != self._edges[1:]] = -1
+
+    @property
+    def costs(self) -> list[float]:
+        return [self.sampler.cost]
+
+    def tally(self, groups: RunGroups) -> LinearTally:
+        estimand, bins = self.estimand, len(self._targets)
+        halves = RunGroups(groups.runs, min(groups.runs, 2))
+        return LinearTally(
+            Tally(groups, bins, len(self.species)),
+            Tally(halves, bins, 1 + len(estimand.network.names)),
+            Tally(halves, bins, self._resets.width),
+            Tally(groups, estimand.bins, 2 * len(self.observables.terms) * estimand.averaged),
+        )
+
+    def add(self, tally: LinearTally, steps: Steps, carry: Carry) -> None:
+        for paths in self.sampler.paths(steps, carry):
+            self.add_paths(tally, paths, self.sampler.increments(paths))
+
+    def add_paths(self, tally: LinearTally, paths: Paths, increments: Floats) -> None:
+        run, values = paths.run, paths.sampled[0]
+        tally.increments.add_runs(run, self._join(increments[..., self.species]))
+        tally.values.add_runs(run, np.full((len(run), tally.values.bins, 1), 2.0 * self._joined))
+        tally.values.add_runs(run, self._join(values[:, :, 0] + values[:, :, 1]), at=1)
+        if self._resets.width:
+            counts, changes = paths.at_edges[:, :: self._joined], self._join(paths.changes)
+            tally.events.add_runs(run, self._resets.moments(counts, changes))
+        if self.estimand.averaged:
+            tally.window.add_runs(run, self.terms(paths))
+
+    def _join(self, sums: Floats) -> Floats:
+        parts = sums.reshape(len(sums), -1, self._joined, sums.shape[-1])
+        return sums if self._joined == 1 else np.asarray(parts.sum(axis=2))
+
+    def terms(self, paths: Paths) -> Floats:
+        """By run and target. In a window they are sampled integrals, followed by their squares'."""
+        estimand, edges = self.estimand, self.sampler.edges
+        at = np.searchsorted(edges, estimand.times)
+        if estimand.averaged:
+            values, times = (field[:, at[0] :] for field in paths.sampled)
+        else:
+            values, times = paths.at_edges[:, at], np.tile(estimand.times, (len(paths.run), 1))
+        terms = at_states(self.program, values.reshape(times.size, -1), times.ravel())
+        terms = terms.reshape(len(terms), len(times), estimand.bins, -1)
+        if estimand.averaged:
+            terms = np.concatenate([terms, terms * terms]) * ((edges[-1] - edges[-2]) / 2)
+        return np.asarray(np.moveaxis(terms.sum(axis=-1), 0, -1))
+
+    def variances(self, tally: LinearTally) -> Floats | None:
+        if not self.estimand.averaged:
+            return None
+        sums, squares = np.split(tally.window.sums.sum(axis=(0, 1)), 2)
+        return np.asarray(squares / sums[0] - (sums / sums[0]) ** 2)[1 : 1 + len(self.observables)]
+
+    def controls(self, tally: LinearTally, followed: Floats) -> list[Control]:
+        sums = self.carried(tally)
+        if self.estimand.averaged:
+            # z follows the noise of the sampled states, so their average must replace that of `tf`.
+            sums[..., 1:] += (followed - tally.window.sums[..., : followed.shape[-1]])[..., 1:]
+        return [Control(sums, Form.LINEARISED, self.variances(tally))]
+
+    def carried(self, tally: LinearTally) -> Floats:
+        """What the increments do to the sums of the terms. A single run is its own other half."""
+        halves = by_half(tally.increments.sums, tally.increments.groups)
+        others = zip(halves, tally.values.sums[::-1], tally.events.sums[::-1], strict=False)
+        return np.concatenate([self._carry(*parts) for parts in others])
+
+    def _carry(self, increments: Floats, values: Floats, events: Floats) -> Floats:
+        observables, averaged = self.observables, self.estimand.averaged
+        if averaged:
+            values = np.broadcast_to(values.sum(axis=0), values.shape)
+        count, means, ends = len(observables), values[:, 1:] / values[:, :1], self._edges[1:]
+        gradients = self.slopes.at(means, ends).in_columns(self.species)
+        offsets = at_states(self.program, means, ends)[1 : 1 + count].T
+        sums = np.zeros((len(increments), self.estimand.bins, len(observables.terms)))
+        for k, (end, integral) in enumerate(self._noise(increments, means, events)):
+            if (target := self._targets[k]) >= 0:
+                own = (gradients.dense(k) @ (integral if averaged else end)).T
+                sums[:, target, 1 : 1 + count] += own
+                if observables.squares:
+                    sums[:, target, 1 + count :] += 2 * offsets[k] * own
+        return sums
+
+    def _noise(
+        self, increments: Floats, means: Floats, events: Floats
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """For each bin, z at its end and the integral of z, with a column for each group."""
+        widths, z = np.diff(self._edges), np.zeros((len(self.species), len(increments)))
+        jacobians = self.linearisation.at(means, self._edges[:-1] + widths / 2)
+        rows, resets = self._resets.rows, self._resets.slopes(events)
+        for k, step in enumerate(implicit_steps(jacobians, widths)):
+            z, mean = step(z, increments[:, k].T)
+            z[rows] += resets[k] @ z[rows]
+            yield z, mean * widths[k]

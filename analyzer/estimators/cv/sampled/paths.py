@@ -1,0 +1,169 @@
+"""Whole runs at a few hundred times, with the noise that their reactions added in between.
+
+In each time bin, the change by reactions less the integral of their drift F has mean zero. It stays
+so if the integral is taken from F at random times, whose cost does not grow with the steps.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.dynamics.linearisation import RateEquations
+from analyzer.estimators.base import Carry
+from analyzer.replay.runs import Runs
+from analyzer.replay.time_bins import last_begun
+from schemas.archive.format import END
+from schemas.archive.steps import Steps
+from schemas.arrays import Array, Bools, Floats, Ints
+from schemas.kernels.jit import inlined, kernel
+from schemas.kernels.machine import copy
+from schemas.model.network import Changes
+
+_VALUES_AT_ONCE = 1 << 19
+# Each bin has two random times, and then its end.
+_POINTS_PER_BIN = 3
+_STEP_COST = 5
+
+
+class Paths(NamedTuple):
+    """The first axis is for runs, and the second for points or time bins."""
+
+    run: Ints
+    times: Floats
+    values: Floats
+    changes: Floats  # of each species in each bin, by the reactions that count
+
+    def take(self, rows: Bools | slice) -> "Paths":
+        return Paths._make(field[rows] for field in self)
+
+    @staticmethod
+    def join(parts: "list[Paths]") -> "Paths":
+        return Paths._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def at_edges(self) -> Floats:
+        return self.values[:, ::_POINTS_PER_BIN]
+
+    @property
+    def sampled(self) -> tuple[Floats, Floats]:
+        """The values and the random times, with an axis for the two in each bin."""
+        values, times = (
+            field[:, 1:].reshape(len(field), -1, _POINTS_PER_BIN, *field.shape[2:])[:, :, :-1]
+            for field in (self.values, self.times)
+        )
+        return values, times
+
+
+def bin_cost(runs: Runs, reactions: int) -> float:
+    """Roughly, in nanoseconds."""
+    return 500 + 20 * len(runs.network.names) + 6 * reactions
+
+
+class Sampler:
+    """Only the reactions of its `equations` count in the changes."""
+
+    def __init__(self, runs: Runs, edges: Floats, equations: RateEquations) -> None:
+        self.edges, self.equations, self.bins = edges, equations, len(edges) - 1
+        self._seed = (runs.catalogs[0].settings.seed or 0) + runs.low
+        self._counted = np.zeros(len(runs.network.model.reactions), bool)
+        self._counted[equations.reactions] = True
+        # Nanoseconds per run.
+        each = bin_cost(runs, len(equations.reactions))
+        self.cost = _STEP_COST * runs.steps / len(runs) + each * self.bins
+
+    def paths(self, steps: Steps, carry: Carry) -> Iterator[Paths]:
+        """Of the runs that end within these steps."""
+        network, starts = steps.network, steps.segments.start[steps.segments.step == 0]
+        most = max(1, _VALUES_AT_ONCE // (_POINTS_PER_BIN * self.bins * len(network.names)))
+        for part in steps.split(starts[::most].tolist()):
+            segments = part.segments
+            run = np.arange(segments.run[0], segments.run[-1] + 1)
+            paths, filled = carry.pop("path", None) or self._empty(run, part)
+            until = np.where(segments.ending == END, np.inf, segments.end_time)
+            _sweep(
+                (part.reaction, part.time, segments.start, segments.stop, until),
+                (segments.run - run[0], segments.values.copy()),
+                (network.changes, self._counted, np.zeros(2 + len(self._counted), np.int64)),
+                paths,
+                filled,
+            )
+            if segments.ending[-1] != END:
+                carry["path"] = paths.take(slice(-1, None)), filled[-1:]
+                paths = paths.take(slice(-1))
+            if len(paths.run):
+                yield paths
+
+    def read(self, runs: Runs) -> Iterator[Paths]:
+        carry: Carry = {}
+        return (paths for steps in runs.read() for paths in self.paths(steps, carry))
+
+    def increments(self, paths: Paths) -> Floats:
+        """By run, bin and species. Each has mean zero, whatever happened before its bin."""
+        values, times = paths.sampled
+        drift = self.equations.mean_drift(values, times)
+        return paths.changes - np.diff(self.edges)[:, None] * drift
+
+    def _empty(self, run: Ints, steps: Steps) -> tuple[Paths, Ints]:
+        """The two random times in a bin mirror each other, and so cancel a trend."""
+        low, high = self.edges[:-1, None], self.edges[1:, None]
+        share = _uniform(self._seed, run[:, None] * self.bins + np.arange(self.bins)) / 2
+        inner = low + (high - low) * np.stack([share, 1 - share], axis=-1)
+        ends = np.broadcast_to(high, (*share.shape, 1))
+        times = np.concatenate([np.minimum(inner, high), ends], axis=-1).reshape(len(run), -1)
+        times = np.insert(times, 0, self.edges[0], axis=1)
+        values = np.empty((*times.shape, len(steps.network.names)))
+        changes = np.zeros((*share.shape, len(steps.network.model.species)))
+        return Paths(run, times, values, changes), np.zeros(len(run), np.int64)
+
+
+@kernel
+def _sweep(
+    steps: tuple[Array, Floats, Ints, Ints, Floats],
+    segments: tuple[Ints, Floats],
+    network: tuple[Changes, Bools, Ints],
+    paths: Paths,
+    filled: Ints,
+) -> None:
+    """Move each segment's state on from point to point. `filled` counts each path's points."""
+    (reaction, time, start, stop, until), (path, states) = steps, segments
+    for s in range(len(start)):
+        p, state, row = path[s], states[s], start[s]
+        while filled[p] < paths.times.shape[1] and row < stop[s]:
+            point = filled[p]
+            target, low = paths.times[p, point], row
+            within = target < until[s]
+            row = last_begun(time, row, stop[s], target) if within else stop[s]
+            time_bin = max(point - 1, 0) // _POINTS_PER_BIN
+            _fire(reaction[low:row], network, state, paths.changes[p, time_bin], point > 0)
+            if within:
+                copy(state, paths.values[p, point], len(state))
+                filled[p] += 1
+
+
+@inlined
+def _fire(
+    fired: Array, network: tuple[Changes, Bools, Ints], state: Floats, change: Floats, in_bin: bool
+) -> None:
+    """Counting the firings first needs no branch for each step."""
+    (start, species, amount), counted, firings = network
+    for code in fired:
+        firings[np.uint32(code + 2)] += 1
+    few = len(fired) < len(counted)
+    for i in range(len(fired) if few else len(counted)):
+        j = np.int64(fired[i]) if few else i
+        count = firings[j + 2]
+        if j >= 0 and count:
+            firings[j + 2], share = 0, count * (in_bin and counted[j])
+            for k in range(start[j], start[j + 1]):
+                state[species[k]] += count * amount[k]
+                change[species[k]] += share * amount[k]
+
+
+def _uniform(seed: int, keys: Ints) -> Floats:
+    """SplitMix64 (Steele, Lea and Flood, 2014): no draw depends on how the runs are shared out."""
+    start = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    x = start + keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray(((x ^ (x >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53)

@@ -1,0 +1,92 @@
+"""Which reactions' propensities can be integrated from random times, by the first runs.
+
+A state that is left at once is hardly ever sampled. The firings out of it would then stand in the
+increments with nothing to balance them, and no error bar would show it. Any subset of the reactions
+has increments of mean zero, so those are left out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.dynamics.linearisation import RateEquations, at_states, stoichiometry
+from analyzer.estimators.base import Carry
+from analyzer.estimators.cv.sampled.paths import Sampler
+from analyzer.replay.runs import Runs
+from schemas.archive.steps import Steps
+from schemas.arrays import Bools, Floats, Ints
+from schemas.model.network import Network
+
+# Firings may differ from their sampled integral by this many standard errors.
+_AGREEMENT = 5.0
+# A sum of so many parts is near normal.
+_CARRIERS = 30
+_RATES_AT_ONCE = 1 << 20
+
+
+class Activity(NamedTuple):
+    """What could happen in some runs."""
+
+    reactions: Ints  # those whose reactants were all present or made
+    species: Ints  # those that they change
+
+    @staticmethod
+    def of(runs: Runs) -> "Activity":
+        network = runs.network
+        firings = np.zeros(len(network.model.reactions))
+        present = np.zeros(len(network.names), bool)
+        for steps in runs.read():
+            firings += _firings(steps, 0, runs.t_end)
+            present |= steps.segments.values.any(axis=0)
+        changes = abs(stoichiometry(network))
+        present[: changes.shape[0]] |= changes @ firings > 0
+        reactions = np.flatnonzero(_has_reactants(network, present))
+        return Activity(reactions, np.flatnonzero(changes[:, reactions].sum(axis=1)))
+
+
+def _firings(steps: Steps, start: float, stop: float) -> Ints:
+    fired, segments = steps.reaction, steps.segments
+    if segments.time.min() < start or segments.end_time.max() > stop:
+        when = steps.time + steps.dwell
+        fired = fired[(start < when) & (when <= stop)]
+    return np.bincount(fired[fired >= 0], minlength=len(steps.network.model.reactions))
+
+
+def _has_reactants(network: Network, present: Bools) -> list[bool]:
+    names = {name for name, there in zip(network.names, present.tolist(), strict=True) if there}
+    return [reaction.reactants.keys() <= names for reaction in network.model.reactions]
+
+
+def well_sampled(runs: Runs, share: float, edges: Floats, chosen: Ints) -> RateEquations:
+    """A reaction is, if one sample of it is worth at most a firing, or if many samples carry it.
+
+    These runs are a `share` of all.
+    """
+    network, sampler = runs.network, Sampler(runs, edges, RateEquations.of(runs.network, chosen))
+    program, weight = sampler.equations.program, np.repeat(np.diff(edges) / 2, 2)
+    firings, integral, squares = np.zeros((3, len(chosen)))
+    size, largest, carry = 1 + _RATES_AT_ONCE // (1 + len(chosen)), network.initial, Carry()
+    for steps in runs.read():
+        firings += _firings(steps, edges[0], edges[-1])[chosen]
+        for values, times in (paths.sampled for paths in sampler.paths(steps, carry)):
+            values, weights = values.reshape(times.size, -1), np.tile(weight, len(times))
+            largest = np.fmax(largest, values.max(axis=0))
+            for part in (slice(low, low + size) for low in range(0, times.size, size)):
+                rates = at_states(program, values[part], times.ravel()[part])
+                integral += rates @ weights[part]
+                squares += (rates * rates) @ weights[part] ** 2
+    fastest = at_states(program, _enabling(network, chosen, largest)[None], edges[-1:])[:, 0]
+    agrees = (firings - integral) ** 2 <= _AGREEMENT**2 * (1 + firings + squares)
+    # The firings in all the runs, over the worth of a sample that holds some.
+    carried = firings / share * integral > _CARRIERS * squares
+    kept = agrees & (carried | (fastest * weight.max() <= 1))
+    return sampler.equations if kept.all() else RateEquations.of(network, chosen[kept])
+
+
+def _enabling(network: Network, reactions: Ints, state: Floats) -> Floats:
+    """The state, with enough of every reactant for these reactions to fire."""
+    state = state.copy()
+    for j in reactions:
+        for name, count in network.model.reactions[j].reactants.items():
+            state[network.index[name]] = max(state[network.index[name]], count)
+    return state

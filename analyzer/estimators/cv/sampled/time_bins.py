@@ -1,0 +1,44 @@
+"""The time bins of the linear control."""
+
+import numpy as np
+
+from analyzer.estimators.estimand import Estimand
+from analyzer.replay.time_bins import ranges
+from schemas.arrays import Floats, Ints
+
+# The gain grows with the square of the number of bins, until it meets its limit or the curvature.
+_BINS = (32, 512)
+# Their distances from a target go as this power of their number. Of the published models, 2 is best
+# for the slow species and 3 for the stiff.
+_NARROWING = 2.5
+
+
+def course_edges(estimand: Estimand, events: Floats, affordable: float) -> Floats:
+    """The targets are among them, and so are these times of events.
+
+    The bins narrow toward each target, for species that forget their past quickly.
+    """
+    count, targets = int(np.clip(affordable, *_BINS)), np.union1d(0, estimand.times)
+    spans = np.diff(targets)
+    parts = np.maximum(np.rint((spans / targets[-1] + 1 / len(spans)) / 2 * count), 1).astype(int)
+    span, k = ranges(0 * parts, parts)
+    edges = targets[span + 1] - spans[span] * (k / parts[span]) ** _NARROWING
+    return np.unique(np.concatenate([[0], edges, events[events < targets[-1]][:count]]))
+
+
+def window_edges(estimand: Estimand, affordable: float) -> tuple[Floats, int]:
+    """Those to sample in, and how many of their bins to join. A long run has many samples."""
+    times, count = estimand.times, int(np.clip(affordable, _BINS[0], _BINS[1] // 2))
+    inside = divided(times, np.full(estimand.bins, -(-count // estimand.bins)))
+    # z needs some time before the window, to catch up with the noise that enters it.
+    width = inside[1] - inside[0]
+    before = times[0] - width * np.arange(min(count // 4, times[0] // width), 0, -1)
+    edges = np.append(np.maximum(before, 0), inside)
+    joined = max(1, int(affordable // len(edges)))
+    return divided(edges, np.full(len(edges) - 1, joined)), joined
+
+
+def divided(edges: Floats, parts: Ints) -> Floats:
+    """Each bin in so many equal parts."""
+    time_bin, k = ranges(0 * parts, parts)
+    return np.append(edges[time_bin] + (np.diff(edges) / parts)[time_bin] * k, edges[-1])

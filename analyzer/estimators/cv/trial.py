@@ -1,0 +1,107 @@
+"""Try controls on a few runs, and keep those that repay their cost."""
+
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.estimators.base import Carry
+from analyzer.estimators.cv.controls import Control, Family, influences
+from analyzer.estimators.cv.corrected import Corrected
+from analyzer.estimators.cv.selection import UNSEEN
+from analyzer.estimators.estimand import Estimand
+from analyzer.estimators.tf import real_visits
+from analyzer.pilot.sample import first_half
+from analyzer.replay.runs import Runs
+from analyzer.replay.tally import RunGroups
+from analyzer.stats.jackknife import carriers
+from schemas.arrays import Floats
+
+# Of each half of the runs. With fewer, a halving of the variance cannot be told from chance.
+_TRIAL_RUNS, _TRIAL_SHARE = (8, 32), 1 / 64
+FEWEST_RUNS = 8 * _TRIAL_RUNS[0]
+# An estimate that fewer runs carry is fitted by any control.
+_CARRIERS = 3
+# Of two useless controls, the better for each estimate seems to gain about this much.
+_MARGIN = 1.2
+# Nanoseconds that every answer costs: to start, and to record a step and follow it by `tf`.
+_FIXED_COST, _STEP_COST = 5e8, 80
+
+
+class Option(NamedTuple):
+    """The first few controls of a family."""
+
+    controls: int
+    cost: float
+    # By statistic and estimate, the share of the variance of `tf` that they leave. It is no number
+    # where the trial's runs hardly varied.
+    left: Floats
+
+
+class Trial:
+    def __init__(self, estimand: Estimand, runs: Runs) -> None:
+        # From either side of the middle, so that each is corrected by a fit to the other half.
+        middle = runs.low + first_half(len(runs))
+        each = int(np.clip(_TRIAL_SHARE * len(runs), *_TRIAL_RUNS))
+        self._runs, self._estimand = Runs(runs.catalogs, middle - each, middle + each), estimand
+        self._base_cost = (_FIXED_COST + _STEP_COST * runs.steps) / len(runs)
+        self._options: dict[Family, list[Option]] = {}
+
+    def run(self, families: list[Family]) -> None:
+        groups, carry = RunGroups(len(self._runs), len(self._runs)), Carry()
+        plain, corrected = real_visits(self._estimand), Corrected(self._estimand, families)
+        followed, tallies = plain.tally(groups), corrected.tally(groups)
+        with np.errstate(all="ignore"):
+            for steps in self._runs.read():
+                plain.add(followed, steps, carry)
+                corrected.add(tallies, steps, carry)
+            for family, tally in zip(families, tallies, strict=True):
+                controls = family.controls(tally, followed.sums)
+                shares = [self._left(control, followed.sums) for control in controls]
+                least = np.minimum.accumulate([1 + 0 * shares[0], *shares])
+                options = zip([0.0, *family.costs], least, strict=True)
+                self._options[family] = [Option(k, *pair) for k, pair in enumerate(options)]
+
+    def _left(self, control: Control, followed: Floats) -> Floats:
+        estimand, shares = self._estimand, []
+        for stat in ("mean", "var")[: 1 + estimand.observables.squares]:
+            of = partial(influences, estimand, stat, followed)
+            errors, own = of(followed), of(control.sums)
+            correlation = (errors * own).mean(axis=0) / errors.std(axis=0) / own.std(axis=0)
+            # A useless control would seem to save one part in so many.
+            share = (1 - np.fmax(correlation, 0) ** 2) * (len(errors) - 1) / (len(errors) - 2)
+            shares.append(np.where(carriers(errors) > _CARRIERS, share, np.nan))
+        # The selection leaves in at least this much.
+        least = 1e-12 if estimand.averaged else UNSEEN[control.form] ** 2 / estimand.runs
+        return np.asarray(np.maximum(shares, 0) + least)
+
+    def _best(self) -> tuple[Option, ...]:
+        """One option of each family, with the least product of variance and cost."""
+
+        def inefficiency(options: tuple[Option, ...]) -> float:
+            margin = _MARGIN ** sum(option.controls > 0 for option in options)
+            return margin * (self._base_cost + sum(o.cost for o in options)) / _gain(options)
+
+        return min(product(*self._options.values()), key=inefficiency)
+
+    def might_pay(self, cost: float, most_gain: float) -> bool:
+        """Whether a further control could, at best."""
+        return (1 + cost / self._base_cost) * _gain(self._best()) < most_gain
+
+    def paying(self) -> list[Family]:
+        """All of them, if the trial's runs hardly varied."""
+        chosen = list(zip(self._options, self._best(), strict=True))
+        if np.isnan(chosen[0][1].left).all():
+            return list(self._options)
+        return [family.first(option.controls) for family, option in chosen if option.controls]
+
+
+def _gain(options: tuple[Option, ...]) -> float:
+    """The geometric mean over the middle half of the estimates, each by its best control."""
+    logarithms = []
+    for left in np.min([option.left for option in options], axis=0):
+        known = np.sort(left[~np.isnan(left)])
+        middle = known[len(known) // 4 : len(known) - len(known) // 4]
+        logarithms.append(np.log(middle).mean() if len(middle) else 0.0)
+    return float(np.exp(-np.mean(logarithms)))

@@ -1,0 +1,101 @@
+"""Integrals over stays, of expressions that may depend on time as well as on the state."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from analyzer.replay.evaluator import Evaluator, scope_of
+from analyzer.replay.time_bins import ranges
+from analyzer.replay.visits import Visits, time_spent
+from schemas.archive.steps import Steps
+from schemas.arrays import Bools, Floats
+from schemas.expressions.bounds import Enclosure, bounds
+from schemas.expressions.trees import CONDITIONS, TIME, Expr, bind, symbol, uses_time, walk
+from schemas.kernels.compiler import compile_program
+from schemas.kernels.machine import evaluate
+from schemas.model.network import Network
+from schemas.parallel import heartbeat
+
+# Lobatto's rule of five points, and its difference from Simpson's.
+_NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
+_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
+_ERROR = _WEIGHTS - np.array([1, 0, 4, 0, 1]) / 6
+# For each piece, as a share of the integral over its whole stay.
+_TOLERANCE = 1e-5
+# A piece may err by this share of the largest beside it, as in the far tail of a pulse.
+_NEGLIGIBLE = 1e-9
+_STAYS_AT_ONCE, _MOST_PIECES, _MOST_HALVINGS = 1 << 12, 1 << 20, 40
+
+
+class Quadrature:
+    """Stays are halved until the `factors` of the expressions are smooth in each piece.
+
+    Interval bounds on those show a pulse that falls between the nodes, however narrow it is.
+    """
+
+    def __init__(
+        self, network: Network, expressions: Sequence[Expr], factors: Sequence[Expr]
+    ) -> None:
+        expressions, factors = (bind(e, network.model.constants) for e in (expressions, factors))
+        self.timed = uses_time(*expressions)
+        if not self.timed:
+            self.evaluator = Evaluator(network, expressions)
+            return
+        conditions = [node for node in walk(factors) if node.op in CONDITIONS]
+        watched = [e for e in dict.fromkeys([*factors, *conditions]) if uses_time(e)]
+        scope, ends = scope_of(network, [*expressions, *watched]), [*map(symbol, ("<", ">"))]
+        self.evaluator = Evaluator(network, expressions, scope)
+        self._watched = Evaluator(network, watched, scope)
+        ranges = [end for both in bounds(watched, {TIME: Enclosure(*ends)}) for end in both]
+        self._bounds = compile_program(ranges, [*(symbol(network.names[i]) for i in scope), *ends])
+
+    def means(self, steps: Steps) -> Floats:
+        """A row for each expression, and a column for each stay."""
+        if not self.timed:
+            return self.evaluator.along(steps)
+        integrals = self._integrals(self.evaluator.inputs(steps)[:-1], steps.time, steps.dwell)
+        return np.divide(integrals, steps.dwell, out=integrals, where=steps.dwell > 0)
+
+    def time_spent(self, steps: Steps, edges: Floats) -> Visits:
+        """Whose weights times their table are the integrals between these edges."""
+        if not self.timed:
+            return time_spent(steps, edges, self.evaluator)
+        stop = steps.time + steps.dwell
+        first = np.maximum(np.searchsorted(edges, steps.time, side="right") - 1, 0)
+        row, time_bin = ranges(first, np.minimum(np.searchsorted(edges, stop), len(edges) - 1))
+        low, high = np.clip([steps.time[row], stop[row]], edges[time_bin], edges[time_bin + 1])
+        table = self._integrals(self.evaluator.inputs_at(steps, row), low, high - low)
+        run = steps.per_row(steps.segments.run)[row]
+        return Visits(run, time_bin, np.ones(len(row)), table, np.arange(len(row)))
+
+    def _integrals(self, states: Floats, start: Floats, length: Floats) -> Floats:
+        found = np.zeros((len(self.evaluator.program.outputs), len(start)))
+        for first in range(0, len(start), _STAYS_AT_ONCE):
+            heartbeat()
+            stay = np.arange(first, min(first + _STAYS_AT_ONCE, len(start)))
+            low, halvings = start[stay], 0
+            while len(stay):
+                share = 0.5**halvings
+                own, width = states[:, stay], length[stay] * share
+                at_limit = halvings == _MOST_HALVINGS or len(stay) > _MOST_PIECES
+                done = at_limit | self._is_smooth(own, low, width, share)
+                means = _WEIGHTS @ _at_nodes(self.evaluator, own[:, done], low[done], width[done])
+                np.add.at(found.T, stay[done], (means * width[done]).T)
+                low = np.append(low[~done], low[~done] + width[~done] / 2)
+                stay, halvings = np.tile(stay[~done], 2), halvings + 1
+        return found
+
+    def _is_smooth(self, states: Floats, low: Floats, width: Floats, share: float) -> Bools:
+        """What is no number passes, and shows in the sums."""
+        values = _at_nodes(self._watched, states, low, width)
+        ends = evaluate(self._bounds, np.vstack([states, low, low + width]))
+        size = _WEIGHTS @ np.abs(values)
+        rough = np.abs(_ERROR @ values) * share > _TOLERANCE * size
+        spread, largest = ends[1::2] - ends[::2], np.fmax.reduce(size * width, axis=1)[:, None]
+        matters = spread * width > _NEGLIGIBLE * largest
+        return np.asarray(~((rough | (spread > size / 2)) & matters).any(axis=0))
+
+
+def _at_nodes(evaluator: Evaluator, states: Floats, low: Floats, width: Floats) -> Floats:
+    """By expression, node and piece."""
+    return np.stack([evaluator.on(states, low + node * width) for node in _NODES], axis=1)
