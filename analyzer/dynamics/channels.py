@@ -17,6 +17,7 @@ class Channels:
         indices = [network.index[name] for name in self.species]
         changes = network.dense_changes(indices)
         chosen = np.flatnonzero(changes.any(axis=0)).tolist()
+        self.reactions: list[int] = chosen
         self.names = [model.reaction_names[j] for j in chosen]
         # A row for each of `species`.
         self.changes: Floats = changes[:, chosen]

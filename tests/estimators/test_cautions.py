@@ -149,3 +149,16 @@ def test_cv_is_noted_when_few_excursions_carry_what_it_misses(repeats):
     table = repeats(held_out("rare-high-state"), 500, 30, 20, method=["tf", "cv"])
     shares = noted(table, "few runs or excursions").groupby(table.method).mean()
     assert shares["cv"] > shares["tf"] + 0.25
+
+
+def test_cv_allows_for_a_stable_state_that_the_runs_seldom_reach(repeats):
+    model = (HERE / "held-out/rare-high-state.ant").read_text()
+    (asked,) = json.loads((HERE / "held-out/answers.json").read_text())["rare-high-state"]
+    table = repeats(model, asked["t_end"], asked["runs"], 25, method="cv")
+    missed = ~table.low.le(asked["exact"]) | ~table.high.ge(asked["exact"])
+    assert (missed & ~noted(table)).sum() < 6
+
+
+def test_a_stable_state_far_beyond_reach_costs_no_gain(ask):
+    model = "=> X; 300 + 3000*X^4/(1900^4 + X^4)\nX => ; X\nX = 300"
+    assert ask(model, 50, 30, method="cv").gain[0] > 100

@@ -3,6 +3,7 @@
 These are the approximating martingales of Henderson and Glynn, Math. Oper. Res. 27, 253 (2002).
 """
 
+from dataclasses import replace
 from math import comb
 
 import numpy as np
@@ -23,6 +24,7 @@ from analyzer.estimators.cv.sampled.squares import squares_control
 from analyzer.estimators.cv.trial import FEWEST_RUNS, Trial
 from analyzer.estimators.estimand import Estimand, SteadyState, TimeCourse
 from analyzer.estimators.likelihood_ratio.sensitivity import Sensitivity
+from analyzer.pilot.switches import with_switches
 from analyzer.replay.runs import Runs
 from analyzer.stats.batch_means import ENOUGH_RUNS
 from schemas.archive.invariants import BASIC, Invariant
@@ -88,6 +90,9 @@ def _corrected(estimand: Asked, runs: Runs, basis: Family | None) -> Corrected[A
     linear = None if needless else linear_control(estimand, runs)
     squares = linear and squares_control(linear, runs)
     families = [family for family in (basis, linear, squares) if family]
+    if families:
+        unseen = with_switches(estimand.unseen, runs, observables, estimand.times[-1])
+        estimand = replace(estimand, unseen=unseen)
     if not (tried and families):
         return Corrected(estimand, families)
     trial = Trial(estimand, runs)
