@@ -17,7 +17,7 @@ from schemas.parallel import heartbeat
 # A table of this many propensities stays in the cache.
 _RATES_AT_ONCE, _FEWEST_STATES = 1 << 16, 32
 # With more rows, a sparse factorisation is faster.
-_DENSE = 400
+DENSE = 400
 _GAMMA = 1 - np.sqrt(0.5)
 
 
@@ -38,13 +38,16 @@ class Matrices(NamedTuple):
         """What multiplies by the inverse of the identity plus matrix k, or gives no numbers."""
         from scipy import sparse
         from scipy.linalg.lapack import dgetrf, dgetrs
+        from scipy.sparse.linalg import splu
 
-        if (size := self.shape[0]) <= _DENSE:
+        if (size := self.shape[0]) <= DENSE:
             factors = dgetrf(np.eye(size) + self.dense(k))[:2]
             return lambda columns: dgetrs(*factors, columns)[0]
         matrix = sparse.csc_array((self.entries[k], (self.rows, self.columns)), self.shape)
+        matrix += sparse.eye_array(size, format="csc")
         try:
-            return sparse.linalg.splu(sparse.eye_array(size, format="csc") + matrix).solve
+            # The diagonal dominates, and a symmetric ordering fills in half as much.
+            return splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
         except RuntimeError:
             return lambda columns: columns * np.nan
 

@@ -49,7 +49,8 @@ def unseen_at(runs: Runs, observables: Observables, times: Floats, averaged: boo
         jumps = _jumps(channels, evaluator, seen, at, observables.expressions)
         steps = jumps.max(axis=0, initial=0)
         common = (jumps * (firings >= COMMON)[..., None]).max(axis=0, initial=0)
-        kinds = [_rare_firings(channels, evaluator, seen, firings, at)]
+        novel = firings * _unlike_the_common(channels, firings)
+        kinds = [_rare_firings(channels, evaluator, seen, novel, at)]
         for members in siphons(channels, seen.states.mean(axis=(1, 2)), times[-1]):
             kinds.append(_extinction(channels, evaluator, seen, rates, at, len(runs), members))
     names = np.array(["", *(name for kind in kinds for name in kind.names)], object)
@@ -109,6 +110,15 @@ def _jumps(
     return np.broadcast_to(
         jumps.transpose(1, 2, 0)[which.ravel()], (len(channels.names), len(at), len(expressions))
     )
+
+
+def _unlike_the_common(channels: Channels, expected: Floats) -> Bools:
+    """By reaction and time. Up to twice a common change, as in a large burst, is nothing new."""
+    size = np.abs(channels.changes).max(axis=0, initial=0)[:, None]
+    directions, which = np.unique(channels.changes.T / size, axis=0, return_inverse=True)
+    largest = np.zeros((len(directions), expected.shape[1]))
+    np.maximum.at(largest, which.ravel(), size * (expected >= COMMON))
+    return np.asarray(size > 2 * largest[which.ravel()])
 
 
 def _rare_firings(

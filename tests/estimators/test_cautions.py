@@ -8,6 +8,7 @@ import pytest
 from helpers import HERE, z_scores
 
 import allsteps
+from analyzer.pilot import switches
 
 BIRTH_DEATH = "=> X; k\nX => ; X\nk = 20; X = 20\n"
 ANSWERS = json.loads((HERE / "hard/answers.json").read_text())
@@ -145,14 +146,16 @@ def test_cv_claims_little_gain_under_a_heavy_tail(repeats):
     assert gains["2^X"] < 50 < 1000 < gains["X"]
 
 
-def test_cv_is_noted_when_few_excursions_carry_what_it_misses(repeats):
+def test_cv_is_noted_when_few_excursions_carry_what_it_misses(repeats, monkeypatch):
+    # As on a network too large for the search that finds its second stable state.
+    monkeypatch.setattr(switches, "_MOST_SPECIES", 0)
     table = repeats(held_out("rare-high-state"), 500, 30, 20, method=["tf", "cv"])
     shares = noted(table, "few runs or excursions").groupby(table.method).mean()
     assert shares["cv"] > shares["tf"] + 0.25
 
 
 def test_cv_allows_for_a_stable_state_that_the_runs_seldom_reach(repeats):
-    model = (HERE / "held-out/rare-high-state.ant").read_text()
+    model = held_out("rare-high-state")
     (asked,) = json.loads((HERE / "held-out/answers.json").read_text())["rare-high-state"]
     table = repeats(model, asked["t_end"], asked["runs"], 25, method="cv")
     missed = ~table.low.le(asked["exact"]) | ~table.high.ge(asked["exact"])

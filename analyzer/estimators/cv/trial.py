@@ -26,7 +26,7 @@ _CARRIERS = 3
 # Of two useless controls, the better for each estimate seems to gain about this much.
 _MARGIN = 1.2
 # Nanoseconds that every answer costs: to start, and to record a step and follow it by `tf`.
-_FIXED_COST, _STEP_COST = 5e8, 80
+_FIXED_COST, _STEP_COST = 1e8, 80
 
 
 class Option(NamedTuple):

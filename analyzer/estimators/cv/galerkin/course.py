@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from analyzer.estimators.cv.controls import Form
 from analyzer.estimators.cv.galerkin.martingales import Martingales
 from analyzer.estimators.cv.galerkin.projection import Projection, solve_backward, with_shared
 from analyzer.estimators.estimand import TimeCourse
@@ -18,9 +17,9 @@ _SPECIES_BINS = 64
 
 
 class MartingalesOverTime(Martingales):
-    def _solve(self, projections: list[Projection], martingales: Floats, form: Form) -> Floats:
+    def _solve(self, projections: list[Projection], martingales: Floats) -> Floats:
         return solve_backward(
-            with_shared(projections, form),
+            with_shared(projections, martingales.shape[-1] == self.fit.basis.levels[0].size),
             np.searchsorted(self.fit.edges, self._edges[:-1], side="right") - 1,
             np.diff(self._edges),
             np.searchsorted(self._edges, self.estimand.times) - 1,

@@ -10,7 +10,7 @@ from copy import copy
 import numpy as np
 
 from analyzer.estimators.base import Carry
-from analyzer.estimators.cv.controls import Control, Family, Form
+from analyzer.estimators.cv.controls import Control, Family
 from analyzer.estimators.cv.galerkin.fit import Fit
 from analyzer.estimators.cv.galerkin.projection import Projection
 from analyzer.estimators.estimand import Estimand
@@ -61,7 +61,7 @@ class Martingales(Family):
         return family
 
     @abstractmethod
-    def _solve(self, projections: list[Projection], martingales: Floats, form: Form) -> Floats:
+    def _solve(self, projections: list[Projection], martingales: Floats) -> Floats:
         """Turn sums for the functions, in the last axis, into sums for the terms."""
 
     def _martingales(self, tally: Tally) -> Floats:
@@ -93,21 +93,19 @@ class Martingales(Family):
         martingales, controls = self._martingales(tally), []
         variances = self.fit.variances if self.estimand.averaged else None
         for level in self.fit.basis.levels:
-            sums = self._cross_fitted(martingales[..., : level.size], tally.groups, level.form)
+            sums = self._cross_fitted(martingales[..., : level.size], tally.groups)
             # It leaves the weight, which is the first term, alone.
             controls.append(Control(np.insert(sums, 0, 0, axis=-1), level.form, variances))
         return controls
 
-    def _cross_fitted(self, martingales: Floats, groups: RunGroups, form: Form) -> Floats:
+    def _cross_fitted(self, martingales: Floats, groups: RunGroups) -> Floats:
         axis, middle = 0, first_half(groups.runs) * groups.size // groups.runs
         if groups.runs == 1:
             axis, middle = 1, self.bins // 2
         halves = zip(self.fit.projections[::-1], np.split(martingales, [middle], axis), strict=True)
         size = martingales.shape[-1]
         try:
-            parts = [
-                self._solve([p.level(size) for p in other], own, form) for other, own in halves
-            ]
+            parts = [self._solve([p.level(size) for p in other], own) for other, own in halves]
         except np.linalg.LinAlgError:
             return np.zeros((groups.size, self.estimand.bins, len(self.observables.terms) - 1))
         return np.concatenate(parts, axis)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.estimators.cv.controls import Form
 from analyzer.pilot.sample import orthonormal
 from schemas.arrays import Floats, Ints
 
 # Every coarse time bin is fitted partly on all the states, so that none extrapolates wildly. Of
-# 0.002, 0.02, 0.1 and 0.5, these gained most on `sir`, `enzyme` and four published models.
-_SHARED = {Form.RIGID: 0.002, Form.FLEXIBLE: 0.02}
+# 0.002 to 0.5, these gained most on `sir`, `enzyme` and four published models: for the first level
+# of the basis, and for the others.
+_SHARED = {True: 0.002, False: 0.02}
 # No count grows by e to this power during a course.
 _MOST_GROWTH = 40
 
@@ -36,8 +36,8 @@ class Projection(NamedTuple):
         return Projection(self.basis[first, first], self.generator[first, first], self.terms[first])
 
 
-def with_shared(projections: list[Projection], form: Form) -> list[Projection]:
-    share = _SHARED[form]
+def with_shared(projections: list[Projection], first_level: bool) -> list[Projection]:
+    share = _SHARED[first_level]
     overall = [np.mean(part, axis=0) for part in zip(*projections, strict=True)]
     return [
         Projection._make(part + share * shared for part, shared in zip(own, overall, strict=True))

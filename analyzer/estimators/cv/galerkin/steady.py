@@ -4,7 +4,6 @@ from itertools import compress
 
 import numpy as np
 
-from analyzer.estimators.cv.controls import Form
 from analyzer.estimators.cv.galerkin.fit import Fit
 from analyzer.estimators.cv.galerkin.martingales import Martingales
 from analyzer.estimators.cv.galerkin.projection import Projection, solve_poisson
@@ -32,7 +31,7 @@ class SteadyMartingales(Martingales):
         """The changes are summed apart from the integrals, after them."""
         return len(self.fit.basis.functions)
 
-    def _solve(self, projections: list[Projection], martingales: Floats, form: Form) -> Floats:
+    def _solve(self, projections: list[Projection], martingales: Floats) -> Floats:
         return martingales @ solve_poisson(projections[0])
 
     def _martingales(self, tally: Tally) -> Floats:

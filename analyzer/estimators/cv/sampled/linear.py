@@ -20,6 +20,7 @@ from analyzer.estimators.estimand import Estimand
 from analyzer.pilot.schedule import shared_event_times
 from analyzer.replay.runs import Runs
 from analyzer.replay.tally import RunGroups, Tally
+from analyzer.stats.batch_means import ENOUGH_RUNS
 from schemas.archive.steps import Steps
 from schemas.arrays import Floats, Ints
 from schemas.kernels.compiler import compile_program
@@ -146,7 +147,8 @@ class LinearControl(Family):
 
     def _carry(self, increments: Floats, values: Floats, events: Floats) -> Floats:
         observables, averaged = self.observables, self.estimand.averaged
-        if averaged:
+        # The means of a few runs are better taken over all the time.
+        if averaged and values[0, 0] < 2 * self._joined * ENOUGH_RUNS:
             values = np.broadcast_to(values.sum(axis=0), values.shape)
         count, means, ends = len(observables), values[:, 1:] / values[:, :1], self._edges[1:]
         gradients = self.slopes.at(means, ends).in_columns(self.species)

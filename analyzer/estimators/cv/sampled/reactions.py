@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.dynamics.linearisation import RateEquations, at_states, stoichiometry
+from analyzer.dynamics.linearisation import DENSE, RateEquations, at_states, stoichiometry
 from analyzer.estimators.base import Carry
 from analyzer.estimators.cv.sampled.paths import Sampler
 from analyzer.replay.runs import Runs
@@ -27,7 +27,8 @@ _RATES_AT_ONCE = 1 << 20
 class Activity(NamedTuple):
     """What could happen in some runs."""
 
-    reactions: Ints  # those whose reactants were all present or made
+    # Those whose reactants were all present; or if they change too many species, those that fired.
+    reactions: Ints
     species: Ints  # those that they change
 
     @staticmethod
@@ -40,8 +41,11 @@ class Activity(NamedTuple):
             present |= steps.segments.values.any(axis=0)
         changes = abs(stoichiometry(network))
         present[: changes.shape[0]] |= changes @ firings > 0
-        reactions = np.flatnonzero(_has_reactants(network, present))
-        return Activity(reactions, np.flatnonzero(changes[:, reactions].sum(axis=1)))
+        for reactions in map(np.flatnonzero, (_has_reactants(network, present), firings)):
+            species = np.flatnonzero(changes[:, reactions].sum(axis=1))
+            if len(species) <= DENSE:
+                break
+        return Activity(reactions, species)
 
 
 def _firings(steps: Steps, start: float, stop: float) -> Ints:

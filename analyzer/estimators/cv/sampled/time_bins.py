@@ -30,10 +30,9 @@ def window_edges(estimand: Estimand, affordable: float) -> tuple[Floats, int]:
     """Those to sample in, and how many of their bins to join. A long run has many samples."""
     times, count = estimand.times, int(np.clip(affordable, _BINS[0], _BINS[1] // 2))
     inside = divided(times, np.full(estimand.bins, -(-count // estimand.bins)))
-    # z needs some time before the window, to catch up with the noise that enters it.
-    width = inside[1] - inside[0]
-    before = times[0] - width * np.arange(min(count // 4, times[0] // width), 0, -1)
-    edges = np.append(np.maximum(before, 0), inside)
+    # z must catch up with the noise that enters the window.
+    before = times[0] * (1 - np.linspace(1, 0, count // 4, endpoint=False) ** _NARROWING)
+    edges = np.union1d(before, inside)
     joined = max(1, int(affordable // len(edges)))
     return divided(edges, np.full(len(edges) - 1, joined)), joined
 
