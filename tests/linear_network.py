@@ -7,15 +7,16 @@ from scipy.linalg import expm
 class LinearNetwork:
     """Molecules enter the first species, hop along a tree and back, and decay. All start at zero.
 
-    Rates span three decades, so some species are plentiful and others hardly ever appear.
+    Rates span decades, so some species are plentiful and others hardly ever appear.
     """
 
-    def __init__(self, species, seed, inflow=300.0):
+    def __init__(self, species, seed, inflow=300.0, fastest=100):
         rng, self.names = np.random.default_rng(seed), [f"X{k}" for k in range(species)]
         hops = [(k, None, 0.5) for k in range(species)]
         for k in range(1, species):
             parent = int(rng.integers(k))
-            hops += [(parent, k, 10 ** rng.uniform(-1, 0.5)), (k, parent, 10 ** rng.uniform(-1, 2))]
+            out, back = 10 ** rng.uniform(-1, [0.5, np.log10(fastest)])
+            hops += [(parent, k, out), (k, parent, back)]
         self.rates, self.inflow = np.zeros((species, species)), inflow * np.eye(species)[0]
         lines = [f"=> X0; inflow\ninflow = {inflow}", *(f"{name} = 0" for name in self.names)]
         for source, target, rate in hops:

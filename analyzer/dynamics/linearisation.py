@@ -44,7 +44,7 @@ class Matrices(NamedTuple):
             factors = dgetrf(np.eye(size) + self.dense(k))[:2]
             return lambda columns: dgetrs(*factors, columns)[0]
         matrix = sparse.csc_array((self.entries[k], (self.rows, self.columns)), self.shape)
-        matrix += sparse.eye_array(size, format="csc")
+        matrix = sparse.csc_array(matrix + sparse.eye_array(size))
         try:
             # The diagonal dominates, and a symmetric ordering fills in half as much.
             return splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve

@@ -41,7 +41,10 @@ class Activity(NamedTuple):
             present |= steps.segments.values.any(axis=0)
         changes = abs(stoichiometry(network))
         present[: changes.shape[0]] |= changes @ firings > 0
-        for reactions in map(np.flatnonzero, (_has_reactants(network, present), firings)):
+        for reactions in (
+            np.flatnonzero(_has_reactants(network, present)),
+            np.flatnonzero(firings),
+        ):
             species = np.flatnonzero(changes[:, reactions].sum(axis=1))
             if len(species) <= DENSE:
                 break
