@@ -82,7 +82,7 @@ class RarePilot:
     def tilts(self) -> tuple[list[Tilt], list[str]]:
         """One for each route to the event, and what users of the runs must be told."""
         model = self.network.model
-        routes = routes_of(model.parse(stop_condition(model) or ""))
+        routes = routes_of(model.parse(stop_condition(model) or ""), model.constants)
         plain = fit.untilted(self.network, model.parse(STOPPED))
         survey = self._trial(plain, 0).survey(_PLAIN_RUNS, 1, self.pool)
         if (share := len(survey.records.run) / _PLAIN_RUNS) >= _ELITE:
@@ -112,8 +112,7 @@ class RarePilot:
     def _first_tilt(self, route: Route, alone: bool, plain: Survey) -> tuple[Tilt, float]:
         """It changes no rate. Also gives the progress at the start."""
         network, states = self.network, plain.samples[:-1]
-        shortfalls = bind(route.shortfalls, network.model.constants)
-        values = evaluate(compile_program(shortfalls, network.inputs), states)
+        values = evaluate(compile_program(route.shortfalls, network.inputs), states)
         finite = [row[np.isfinite(row)].tolist() or [0.0] for row in values]
         spreads = [float(np.std(row)) if min(row) < max(row) else 0.0 for row in finite]
         progress = route.progress(network, spreads, alone)

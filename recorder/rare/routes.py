@@ -4,7 +4,7 @@ One tilt serves only one way: it would make the others rarer still, and the esti
 with no sign of it (Sadowsky and Bucklew, IEEE Trans. Inf. Theory 36, 579, 1990).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import NamedTuple, TypeVar
 
@@ -12,7 +12,17 @@ from schemas.errors import AllstepsError
 from schemas.expressions.calculus import is_condition
 from schemas.expressions.comparisons import without_ties
 from schemas.expressions.infix import unparse
-from schemas.expressions.trees import ZERO, Expr, apply, names_in, symbol, total, walk
+from schemas.expressions.trees import (
+    ZERO,
+    Expr,
+    apply,
+    bind_used,
+    names_in,
+    number,
+    symbol,
+    total,
+    walk,
+)
 from schemas.model.network import Network
 from schemas.model.stopping import STOPPED
 
@@ -69,11 +79,10 @@ def _steps_upstream(network: Network, shortfall: Expr) -> Expr:
     return steps
 
 
-def routes_of(condition: Expr) -> list[Route]:
-    """The terms of its disjunctive normal form, in which `abs`, `min` and `max` are taken apart."""
-    return [
-        Route(tuple(dict.fromkeys(term))) for term in _terms(without_ties([condition])[0], True)
-    ]
+def routes_of(condition: Expr, constants: Mapping[str, float]) -> list[Route]:
+    """The terms of its disjunctive normal form. `abs`, `min`, `max` and squares are taken apart."""
+    (written,) = bind_used(without_ties([condition]), constants)
+    return [Route(tuple(dict.fromkeys(term))) for term in _terms(written, True)]
 
 
 def _terms(node: Expr, holds: bool) -> list[tuple[Expr, ...]]:
@@ -94,12 +103,20 @@ def _terms(node: Expr, holds: bool) -> list[tuple[Expr, ...]]:
 def _branches(node: Expr, extreme: str) -> list[Expr]:
     """Expressions of which this one is the `extreme`, "min" or "max"."""
     other = "max" if extreme == "min" else "min"
-    if not any(part.op in ("min", "max", "abs") for part in walk([node])):
+    if not any(part.op in ("min", "max", "abs", "pow") for part in walk([node])):
         return [node]
     if node.op == extreme:
         return _few([branch for operand in node.args for branch in _branches(operand, extreme)])
     if node.op == "abs" and extreme == "max":
         return _branches(apply("max", node.args[0], -node.args[0]), extreme)
+    if node.op == "pow" and node.args[1] is number(2) and extreme == "max":
+        signed = node.args[0] * apply("abs", node.args[0])
+        return [signed, -signed] if node.args[0].op in ("add", "sub") else [node]
+    if node.op == "mul" and node.args[0].op == "number":
+        return _branches(node.args[1] * node.args[0], extreme)
+    if node.op in ("mul", "div") and (scale := node.args[1]).op == "number":
+        inner = _branches(node.args[0], extreme if scale.value > 0 else other)
+        return [apply(node.op, branch, scale) for branch in inner]
     if node.op == "neg":
         return [-branch for branch in _branches(node.args[0], other)]
     if node.op in ("add", "sub"):

@@ -135,7 +135,9 @@ class Store:
             with suppress(DamageError):
                 if shown.settings.t_end < t_end and self.is_being_continued:
                     further = Catalog.listed(self.folder, Manifest.read(self.folder, NEXT_MANIFEST))
-                    fits = further.settings.t_end <= t_end and further.requested >= shown.settled
+                    # An older release knows nothing of it, and may have added shards meanwhile.
+                    whole = {s.path for s in shown.shards} <= {s.path for s in further.shards}
+                    fits = whole and further.settings.t_end <= t_end
                     self._next = further if fits else None
             found += [self._next] if self._next else []
         return found

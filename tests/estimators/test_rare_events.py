@@ -265,20 +265,30 @@ def test_pareto_k_finds_the_shape(shape):
     assert abs(np.mean(found) - shape) < 4 * (1 + shape) / np.sqrt(20 * 425) + 0.012
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_condition_holds_where_one_of_its_routes_has_no_shortfall(seed):
 
     chance, model = np.random.default_rng(seed), allsteps.load_model("toggle")._resolved
-    sides = ["U", "U - V", "abs(U - 4)", "max(U, V)", "min(U, V) + V", "-abs(V - U)"]
+    sides = [
+        "U",
+        "U - V",
+        "abs(U - 4)",
+        "max(U, V)",
+        "min(U, V) + V",
+        "abs(V - U)/-2 + 3",
+        "(U - 4)^2",
+    ]
     a, b, c = (
-        f"{chance.choice(sides)} {chance.choice(['<', '<=', '>', '>='])} {chance.integers(6)}.5"
+        f"{chance.choice(sides)} {chance.choice(['<', '<=', '>', '>='])} {chance.integers(6)}.3"
         for _ in range(3)
     )
     states = np.indices((9, 9)).reshape(2, -1)
     for text in (f"{a} && ({b} || {c})", f"!({a} && {b}) && V != 2", f"!({a} || U == 3)"):
         found = [
             (Evaluator(Network(model), route.shortfalls, [0, 1]).on(states) <= 0).all(axis=0)
-            for route in routes_of(model.parse(text))
+            for route in routes_of(model.parse(text), model.constants)
         ]
         holds = Evaluator(Network(model), [model.parse(text)], [0, 1]).on(states)[0]
         np.testing.assert_array_equal(np.any(found, axis=0), holds)
+    for text in ("2*abs(U - 4)/4 > 1", "(U - V)^2 >= 9", "min(U, V) < 1"):
+        assert len(routes_of(model.parse(text), model.constants)) == 2
