@@ -11,6 +11,7 @@ from itertools import product
 
 import numpy as np
 
+from recorder.rare.routes import causes_in
 from recorder.rare.trial import Survey
 from schemas.arrays import Floats
 from schemas.expressions.trees import Expr
@@ -31,13 +32,16 @@ _MOST_ITERATIONS, _CLOSE = 20, 0.1
 _SIZE_KNOTS, _LATE_EDGES, _CLOCK_EDGES = 2, 7, 6
 _DIRECTION_STEPS = 1000
 _DIGITS = 6
+# A rate is slow if it would fire less often than this in a run. No model has this very number.
+_SLOW = 0.987654321
 
 
-def untilted(network: Network, progress: Expr) -> Tilt:
+def untilted(network: Network, progress: Expr, t_end: float) -> Tilt:
     """It has the shape of every later tilt, so that the simulator is compiled only once."""
-    reacting = {network.names[i] for i in network.changes.species.tolist()}
-    direction = {name: 0 for name in network.names if name in reacting & network.driving}
-    return Tilt(progress, direction, tuple((0.0,) * (bins - 1) for bins in _BINS), _WAVES, {})
+    direction = dict.fromkeys(causes_in(network), 0)
+    return Tilt(
+        progress, direction, tuple((0.0,) * (bins - 1) for bins in _BINS), _WAVES, {}, _SLOW / t_end
+    )
 
 
 def with_edges(tilt: Tilt, network: Network, survey: Survey, goal: float, t_end: float) -> Tilt:
@@ -63,8 +67,10 @@ def with_edges(tilt: Tilt, network: Network, survey: Survey, goal: float, t_end:
     # What a run must do changes fastest as its time runs out, and at the clock's events.
     late = t_end * (1 - 0.5 ** np.arange(1, _LATE_EDGES + 1))
     clock = np.array([time for time, count in survey.events.most_common(_CLOCK_EDGES) if count > 1])
+    # The event may lie far beyond any progress that a run makes before it.
+    top = goal if goal - progress.max() <= np.ptp(progress) else progress.max()
     axes = (
-        edges(progress, even(progress, goal, _BINS[0]), _BINS[0]),
+        edges(progress, even(progress, top, _BINS[0]), _BINS[0]),
         edges(along, even(along, along.max(), _BINS[1]), _BINS[1]),
         edges(time, np.append(late, clock), _BINS[2]),
     )
@@ -77,25 +83,33 @@ def fitted(tilt: Tilt, network: Network, counts: Floats) -> Tilt:
     families: dict[str, list[int]] = {}
     for j, reaction in enumerate(model.reactions):
         families.setdefault(reaction.burst or reaction.name, []).append(j)
+    lifts = _lifts(network, *counts[:, -1])
     for channels in families.values():
         heartbeat()
-        cells = np.flatnonzero(counts[1][:, channels].any(axis=1))
-        fired, expected = (sums[cells[:, None], channels] for sums in counts)
-        if not len(cells):
+        if not len(cells := np.flatnonzero(counts[1, :-1][:, channels].any(axis=1))):
             continue
+        fired, expected, slow = counts[:, cells[:, None], channels]
+        expected = expected + slow * lifts[channels]
         level = float(_log_ratio(fired.sum(), expected.sum()))
         design = _design(network, channels, fired.sum(axis=0))
         found = design @ _regress(basis[cells], design, fired, expected * math.exp(level))
         found[:, 0] += level
         for j, coefficients in zip(channels, found, strict=True):
-            if coefficients.any():
+            if coefficients.any() or lifts[j]:
                 # No cell gets a factor beyond those that the runs bear out.
                 seen = basis[cells] @ coefficients
-                limits = _rounded(np.array([seen.min(), seen.max()]))
-                factors[model.reaction_names[j]] = Factor(
-                    _rounded(coefficients * _SPREADS), *limits
-                )
+                least, most = _rounded(np.array([seen.min(), seen.max()]))
+                waves = _rounded(coefficients * _SPREADS)
+                factors[model.reaction_names[j]] = Factor(waves, least, most, float(lifts[j]))
     return replace(tilt, factors=factors)
+
+
+def _lifts(network: Network, fired: Floats, expected: Floats, time: Floats) -> Floats:
+    """How much faster each reaction fired while it was slow. The sizes of a burst keep in step."""
+    model = network.model
+    single = [not r.burst and r.name not in model.timed_reactions for r in model.reactions]
+    faster = np.logical_and(single, _log_ratio(fired, expected) > 1)
+    return np.asarray(np.where(faster, fired - expected, 0) / np.where(faster, time, 1))
 
 
 def direction_of(tilt: Tilt, network: Network, counts: Floats) -> dict[str, int]:
@@ -104,7 +118,7 @@ def direction_of(tilt: Tilt, network: Network, counts: Floats) -> dict[str, int]
     The best factor is h(x + nu)/h(x), where h is the chance of success. So the logarithms of the
     factors, regressed on the reactions' changes, give the mean gradient of ln h.
     """
-    fired, expected = (sums.sum(axis=0) for sums in counts)
+    fired, expected = counts[:2, :-1].sum(axis=1)
     changes = network.dense_changes(network.index[name] for name in tilt.direction).T
     roots = np.sqrt(np.maximum(fired, expected))
     gradient = np.linalg.lstsq(changes * roots[:, None], _log_ratio(fired, expected) * roots)[0]
@@ -117,12 +131,17 @@ def exploring(tilt: Tilt, network: Network, exposure: Floats, share: float) -> T
 
     They may be the likeliest way to the event, and no fit learns of what no run has done.
     """
-    seldom = np.flatnonzero((exposure > 1e-200) & (exposure < 1))
+    (time, expected), model = exposure, network.model
+    seldom = np.flatnonzero(expected > 1e-200)
     each, factors = min(1.0, share / max(1, len(seldom))), dict(tilt.factors)
-    for j in seldom[exposure[seldom] < each].tolist():
-        name, floor = network.model.reaction_names[j], round(math.log(each / exposure[j]), 2)
-        coefficients, least, most = factors.get(name, Factor((0.0,) * len(tilt.waves), 0, 0))
-        factors[name] = Factor(coefficients, max(least, floor), max(most, floor))
+    for j in seldom[expected[seldom] < each].tolist():
+        name = model.reaction_names[j]
+        factor = factors.get(name, Factor((0.0,) * len(tilt.waves), 0, 0))
+        factors[name] = factor._replace(extra=float(each / time[j]))
+        if name in model.timed_reactions:
+            # Whether such a rate is slow changes within a stay, so nothing can be added to it.
+            least = max(factor.least, round(math.log(each / expected[j]), 2))
+            factors[name] = factor._replace(least=least, most=max(factor.most, least))
     return replace(tilt, factors=factors)
 
 

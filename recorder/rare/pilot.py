@@ -1,25 +1,22 @@
-"""The multilevel cross-entropy method (Rubinstein 1997; for reactions, Daigle and others, 2011).
+"""Find a tilt for each way to a rare event.
 
-Each round takes the progress that its best runs reach as the goal, and fits the tilt that makes
-such runs usual. The runs that are recorded afterwards are new ones, so any tilt leaves them exact.
+The runs that are recorded afterwards are new ones, so any tilts leave their mean weight exact. But
+a way that no tilt leads along is missing from any sample of them, with no sign of it.
 """
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from recorder.rare import fit
-from recorder.rare.routes import Route, routes_of
-from recorder.rare.trial import Records, Survey, Trial
-from schemas.arrays import Floats
+from recorder.rare.ascent import ELITE, LEAST_PROBABILITY, Ascent, Reach
+from recorder.rare.routes import detours, routes_of
+from recorder.rare.trial import Survey, Trial
 from schemas.errors import AllstepsError, log
-from schemas.expressions.trees import bind
-from schemas.kernels.compiler import compile_program
-from schemas.kernels.machine import evaluate
+from schemas.expressions.trees import Expr
 from schemas.model.network import Network
 from schemas.model.stopping import STOPPED, stop_condition
 from schemas.model.tilt import Tilt
@@ -28,44 +25,12 @@ from schemas.parallel import Pool
 _PLAIN_RUNS = 256
 # A round has as many runs as take about so many steps, within these limits.
 _STEPS_PER_ROUND, _FEWEST_RUNS, _MOST_RUNS = 2e7, 1000, 4000
-# The share of the runs that set a round's goal. An event that is likelier than this is not rare.
-_ELITE = 0.1
-_FEWEST_ELITE = 8
-# Cross-entropy fits to the weights, and least variance to their squares, which does not converge.
-# A power in between lightens the weights' tail.
-_POWER, _LEAST_EFFECTIVE = 1.5, 100
-# After so many rounds at the event, the cells stay, and each round's counts add to the last's.
-_ARRIVALS_BEFORE_POOLING = 3
-_MOST_STALLS, _MOST_ARRIVALS, _MOST_ROUNDS = 4, 10, 100
-# A tilt is done if this share of the runs counts, or so many rounds have not gained this factor.
-_EFFICIENT, _PATIENCE, _GAIN = 0.5, 3, 1.2
-# How often a run fires a reaction that hardly ever would. A round without progress multiplies it.
-# It starts well below the elite's share, or such runs would set the goal and hide the usual way.
-_EXPLORATION, _EXPLORATION_GROWTH = 0.03, 8
-_LEAST_PROBABILITY = 1e-100
-# The share of the probability that a route which was not found may have, with no warning.
-_NEGLIGIBLE = 0.003
-
-
-class Reach(NamedTuple):
-    """How far the runs of a round got."""
-
-    goal: float  # as a progress, which is zero at the event
-    share: float  # of the way there
-    probability: float
-
-    def __str__(self) -> str:
-        where = "there" if self.goal == 0 else f"{min(self.share, 0.99):.0%} of the way"
-        return f"get {where}, which has a probability of about {self.probability:.2g}"
-
-    @property
-    def arrived(self) -> bool:
-        return self.goal == 0 and self.share == 1 and self.probability >= _LEAST_PROBABILITY
-
-
-class Pursuit(NamedTuple):
-    tilt: Tilt
-    reach: Reach
+# A way whose share of the probability is below this does not matter.
+_NEGLIGIBLE = 0.01
+# An event is missed by tilts that would give it so many times the mean weight.
+_MISSED = 300
+# The search for other ways may take this share of the steps so far, or else so many.
+_SEARCH_SHARE, _SEARCH_STEPS, _MOST_DETOURS = 1 / 3, 1e7, 8
 
 
 @dataclass(frozen=True)
@@ -80,88 +45,97 @@ class RarePilot:
     on_progress: Callable[[float], None]
 
     def tilts(self) -> tuple[list[Tilt], list[str]]:
-        """One for each route to the event, and what users of the runs must be told."""
+        """The tilts, and what users of the runs must be told."""
         model = self.network.model
-        routes = routes_of(model.parse(stop_condition(model) or ""), model.constants)
-        plain = fit.untilted(self.network, model.parse(STOPPED))
-        survey = self._trial(plain, 0).survey(_PLAIN_RUNS, 1, self.pool)
-        if (share := len(survey.records.run) / _PLAIN_RUNS) >= _ELITE:
-            at_once = share == 1 and not survey.records.step.any()
+        condition = stop_condition(model) or STOPPED
+        routes = routes_of(model.parse(condition), model.constants)
+        untilted = fit.untilted(self.network, model.parse(STOPPED), self.t_end)
+        plain = self._trial((), untilted, 0).survey(_PLAIN_RUNS, 1, self.pool)
+        if (share := len(plain.records.run) / _PLAIN_RUNS) >= ELITE:
+            at_once = share == 1 and not plain.records.step.any()
             how = "holds from the start" if at_once else f"comes true in {share:.0%} of the runs"
-            log.info(f"{stop_condition(model)} {how}. That is not rare, so no rate is tilted.")
-            return [plain], []
+            log.info(f"{condition} {how}. That is not rare, so no rate is tilted.")
+            return [untilted], []
+        ways: list[tuple[str, Ascent]] = []
         with threadpool_limits(1, user_api="blas"):
-            found = [self._pursue(routes, k, survey) for k in range(len(routes))]
-        total = sum(reach.probability for _, reach in found if reach.arrived)
-        if not total:
-            raise self._failure(max(found, key=lambda one: one.reach.probability).reach)
+            for k, route in enumerate(routes):
+                progress = route.progress(self.network, plain.samples[:-1], len(routes) == 1)
+                ways.append((str(route), ascent := self._ascent((k,), progress, plain)))
+                self._complete(ascent, plain, f" for {route}" * (len(routes) > 1))
+            if not any(ascent.reach.arrived for _, ascent in ways):
+                raise self._failure(max((a.reach for _, a in ways), key=lambda r: r.probability))
+            ways += self._other_ways([ascent for _, ascent in ways], plain)
+        arrived = [ascent for _, ascent in ways if ascent.reach.arrived]
+        total = sum(ascent.reach.probability for ascent in arrived)
         cautions = [
-            f"The pilot found no way to {route}, whose probability may be up to "
-            f"{reach.probability:.1g}. If there is one, the estimates miss it."
-            for route, (_, reach) in zip(routes, found, strict=True)
-            if not reach.arrived and reach.probability > _NEGLIGIBLE * total
+            f"The pilot could not follow the way by {name}, whose probability may be up to "
+            f"{ascent.reach.probability:.1g}. If it leads to the event, the estimates miss it."
+            for name, ascent in ways
+            if not ascent.reach.arrived and ascent.reach.probability > _NEGLIGIBLE * total
         ]
-        # A route that is seldom taken is kept, since the pilot's estimate of it may be far too low.
-        return [tilt for tilt, reach in found if reach.arrived], cautions
+        # A way that is seldom taken is kept, since the pilot's estimate of it may be far too low.
+        return [ascent.tilt for ascent in arrived], cautions
 
-    def _trial(self, tilt: Tilt, *key: int) -> Trial:
+    def _trial(self, way: tuple[int, ...], tilt: Tilt, number: int) -> Trial:
         """Its runs share no random number with those of another round, or of the archive."""
-        (seed,) = np.random.SeedSequence(self.seed, spawn_key=key).generate_state(1, np.uint64)
-        return Trial(self.network.model, tilt, int(seed), self.t_end, self.max_steps)
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(*way, number))
+        seed = int(sequence.generate_state(1, np.uint64)[0])
+        return Trial(self.network.model, tilt, seed, self.t_end, self.max_steps)
 
-    def _first_tilt(self, route: Route, alone: bool, plain: Survey) -> tuple[Tilt, float]:
-        """It changes no rate. Also gives the progress at the start."""
-        network, states = self.network, plain.samples[:-1]
-        values = evaluate(compile_program(route.shortfalls, network.inputs), states)
-        finite = [row[np.isfinite(row)].tolist() or [0.0] for row in values]
-        spreads = [float(np.std(row)) if min(row) < max(row) else 0.0 for row in finite]
-        progress = route.progress(network, spreads, alone)
-        program = compile_program(bind([progress], network.model.constants), network.inputs)
-        start = evaluate(program, np.append(network.initial, 0)[:, None]).item()
-        return fit.untilted(network, progress), start if start == start else -math.inf
+    def _ascent(self, way: tuple[int, ...], progress: Expr, plain: Survey) -> Ascent:
+        return Ascent(
+            self.network,
+            fit.untilted(self.network, progress, self.t_end),
+            plain,
+            partial(self._trial, way),
+            self.pool,
+        )
 
-    def _pursue(self, routes: list[Route], k: int, plain: Survey) -> Pursuit:
-        network, name = self.network, f" for {routes[k]}" * (len(routes) > 1)
-        tilt, start = self._first_tilt(routes[k], len(routes) == 1, plain)
+    def _complete(self, ascent: Ascent, plain: Survey, name: str) -> None:
         affordable = _STEPS_PER_ROUND * _PLAIN_RUNS / plain.steps
         runs = int(np.clip(affordable, _FEWEST_RUNS, _MOST_RUNS))
-        reach, direction, survey = Reach(start, 0.0, 1.0), tilt.direction, plain
-        stalls, efficiencies = 0, list[float]()
-        for number in range(1, _MOST_ROUNDS + 1):
-            exploration = _EXPLORATION * _EXPLORATION_GROWTH**stalls
-            tried = fit.exploring(tilt, network, survey.exposure, exploration)
-            survey = (trial := self._trial(tried, k, number)).survey(runs, reach.goal, self.pool)
-            if (goal := _next_goal(survey.records, runs, reach.goal)) is None:
-                log.info(f"Pilot{name}, round {number}: no progress.")
-                if (stalls := stalls + 1) > _MOST_STALLS:
-                    break
-                continue
-            stalls, elite = 0, _first_at(survey.records, goal)
-            share = 1 - goal / start if -math.inf < start < 0 else float(goal == 0)
-            reach = Reach(goal, share, float(np.exp(elite.log_weight).sum()) / runs)
-            log.info(f"Pilot{name}, round {number}: {len(elite.run):,} of {runs:,} runs {reach}.")
-            if reach.probability < _LEAST_PROBABILITY:
+        while not ascent.is_over:
+            count = ascent.climb(runs)
+            news = f"{count:,} of {runs:,} runs {ascent.reach}" if count else "no progress"
+            log.info(f"Pilot{name}, round {ascent.rounds}: {news}.")
+            self.on_progress((ascent.reach.share + 1 - 0.5 ** len(ascent.efficiencies)) / 2)
+
+    def _other_ways(self, known: list[Ascent], plain: Survey) -> Iterator[tuple[str, Ascent]]:
+        """Drive one count after another to its extremes, and see whether that brings the event.
+
+        The way that makes the most progress at first need not be the likeliest in the end, as when
+        a switch upstream could flip.
+        """
+        budget = max(_SEARCH_SHARE * sum(ascent.steps for ascent in known), _SEARCH_STEPS)
+        for k, (name, progress) in enumerate(detours(self.network, plain.samples[:-1])):
+            if budget <= 0 or k == _MOST_DETOURS:
+                return
+            ascent = self._ascent((len(known), k), progress, plain)
+            found = self._finds_more(ascent, [one for one in known if one.reach.arrived])
+            budget -= ascent.steps
+            if found:
+                self._complete(ascent, plain, f" for another way, by {name}")
+                known.append(ascent)
+                yield name, ascent
+
+    def _finds_more(self, ascent: Ascent, arrived: list[Ascent]) -> bool:
+        """Climb until it meets events that those miss, or is too unlikely to matter."""
+        tilts, total = [one.tilt for one in arrived], sum(a.reach.probability for a in arrived)
+        while not ascent.is_over:
+            progressed = ascent.climb(_FEWEST_RUNS)
+            if ascent.missed_by(tilts, _MISSED * total) > _NEGLIGIBLE * total:
+                return True
+            too_rare = ascent.reach.probability < _NEGLIGIBLE * total
+            if too_rare or ascent.reach.arrived or (not progressed and ascent.stalls > 1):
                 break
-            if len(efficiencies) < _ARRIVALS_BEFORE_POOLING:
-                # The direction is that of the round before, since it takes counts to find it.
-                tilt = replace(tilt, direction=direction)
-                tilt, counts = fit.with_edges(tilt, network, survey, goal, self.t_end), np.zeros(1)
-            weights = _tempered(elite.log_weight)
-            counts = counts + trial.count(elite, weights, tilt.cell(), self.pool)
-            tilt = fit.fitted(tilt, network, counts)
-            direction = fit.direction_of(tilt, network, counts)
-            efficiencies += [_effective(elite.log_weight).sum() / runs] * (goal == 0)
-            self.on_progress((k + (share + 1 - 0.5 ** len(efficiencies)) / 2) / len(routes))
-            if _has_settled(efficiencies):
-                break
-        return Pursuit(fit.exploring(tilt, network, survey.exposure, _EXPLORATION), reach)
+        return False
 
     def _failure(self, best: Reach) -> AllstepsError:
         condition = stop_condition(self.network.model)
-        if best.probability < _LEAST_PROBABILITY:
+        if best.probability < LEAST_PROBABILITY:
             return AllstepsError(
                 f"{condition} is too rare to estimate: the pilot's runs {best}. Nothing was "
-                f"recorded, since that is below {_LEAST_PROBABILITY:g}."
+                f"recorded, since that is below {LEAST_PROBABILITY:g}."
             )
         extent = f"its runs {best}, and no further" if best.share else "no run gets any closer"
         return AllstepsError(
@@ -169,41 +143,3 @@ class RarePilot:
             "Check that the model can get there by `t_end`. If it can, state `rare` by a count "
             "that changes step by step on the way there."
         )
-
-
-def _has_settled(efficiencies: list[float]) -> bool:
-    """From the effective share of the runs, in each round that got to the event."""
-    if len(efficiencies) < 2:
-        return False
-    stagnant = max(efficiencies[-_PATIENCE:]) < _GAIN * max(efficiencies[:-_PATIENCE], default=0)
-    return efficiencies[-1] >= _EFFICIENT or stagnant or len(efficiencies) >= _MOST_ARRIVALS
-
-
-def _next_goal(records: Records, runs: int, goal: float) -> float | None:
-    """What the best runs reach, or failing that the least step forward that a few of them take."""
-    best = np.full(runs, -np.inf)
-    np.maximum.at(best, records.run, records.progress)
-    further = np.sort(best[(best > goal) | (best == 0)])
-    return float(further[-int(_ELITE * runs) :][0]) if len(further) >= _FEWEST_ELITE else None
-
-
-def _first_at(records: Records, goal: float) -> Records:
-    """For each run that gets this far, in order, the first step at which it does."""
-    rows = np.flatnonzero(records.progress >= goal)
-    rows = rows[np.unique(records.run[rows], return_index=True)[1]]
-    return Records._make(column[rows] for column in records)
-
-
-def _effective(log_weights: Floats) -> Floats:
-    """The weights, scaled so that they add up to Kish's effective number of runs."""
-    weights = np.exp(log_weights - log_weights.max())
-    return np.asarray(weights * weights.sum() / np.square(weights).sum())
-
-
-def _tempered(log_weights: Floats) -> Floats:
-    """The highest power of the weights, up to `_POWER`, that leaves enough runs to fit to."""
-    runs, power = len(log_weights), _POWER
-    enough = np.clip(_LEAST_EFFECTIVE, runs / 10, runs / 4)
-    while (weights := _effective(power * log_weights)).sum() < enough:
-        power *= 0.9
-    return weights

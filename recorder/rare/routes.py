@@ -4,10 +4,13 @@ One tilt serves only one way: it would make the others rarer still, and the esti
 with no sign of it (Sadowsky and Bucklew, IEEE Trans. Inf. Theory 36, 579, 1990).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
+from schemas.arrays import Floats
 from schemas.errors import AllstepsError
 from schemas.expressions.calculus import is_condition
 from schemas.expressions.comparisons import without_ties
@@ -23,6 +26,8 @@ from schemas.expressions.trees import (
     total,
     walk,
 )
+from schemas.kernels.compiler import compile_program
+from schemas.kernels.machine import evaluate
 from schemas.model.network import Network
 from schemas.model.stopping import STOPPED
 
@@ -32,6 +37,7 @@ MOST_ROUTES, _MOST_LAYERS = 16, 100
 _OPPOSITE = {"lt": "ge", "le": "gt", "gt": "le", "ge": "lt", "eq": "ne", "ne": "eq"}
 # How far from the goal a state counts as, if all that it lacks is to pass a strict inequality.
 _ALMOST = 1e-6
+_HIGHEST_COUNT = 1e7
 
 
 class Route(NamedTuple):
@@ -46,17 +52,42 @@ class Route(NamedTuple):
 
         return " && ".join(map(text, self.shortfalls))
 
-    def progress(self, network: Network, spreads: Sequence[float], alone: bool) -> Expr:
+    def progress(self, network: Network, states: Floats, alone: bool) -> Expr:
         """Zero in a run that has stopped by this route, and negative in any other.
 
-        Each shortfall counts in units of its spread in plain runs.
+        Each shortfall counts in units of its spread in these states, which are those of plain runs.
         """
+        values = evaluate(compile_program(self.shortfalls, network.inputs), states)
+        finite = [row[np.isfinite(row)].tolist() or [0.0] for row in values]
+        spreads = [float(np.std(row)) if min(row) < max(row) else 0.0 for row in finite]
         pairs = list(zip(self.shortfalls, spreads, strict=True))
         distance = total(apply("max", shortfall, 0) / (spread or 1) for shortfall, spread in pairs)
         arrived = network.model.parse(STOPPED)
         arrived = arrived if alone else apply("and", arrived, apply("lt", distance, _ALMOST))
         unmoved = (_steps_upstream(network, shortfall) for shortfall, spread in pairs if not spread)
         return apply("if", arrived, ZERO, -(distance + total(unmoved)) - _ALMOST)
+
+
+def causes_in(network: Network) -> list[str]:
+    """The species that reactions change and that rates read."""
+    causes = {network.names[i] for i in network.changes.species.tolist()} & network.driving
+    return [name for name in network.names if name in causes]
+
+
+def detours(network: Network, states: Floats) -> Iterator[tuple[str, Expr]]:
+    """Measures of progress that raise or lower one count, each with its name.
+
+    The scarcest species come first, as those are the likeliest to act as a switch.
+    """
+    stopped, counts = (
+        network.model.parse(STOPPED),
+        {n: states[network.index[n]] for n in causes_in(network)},
+    )
+    for name in sorted(counts, key=lambda name: counts[name].mean()) if len(counts) > 1 else ():
+        high = apply("min", symbol(name) - _HIGHEST_COUNT, -1)
+        yield f"a high {name}", apply("if", stopped, ZERO, high)
+        if counts[name].min() > 0:
+            yield f"a low {name}", apply("if", stopped, ZERO, -symbol(name) - 1)
 
 
 def _steps_upstream(network: Network, shortfall: Expr) -> Expr:

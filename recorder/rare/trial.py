@@ -1,5 +1,6 @@
 """The runs of one round of the pilot. No step is kept: those needed twice are simulated twice."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -40,7 +41,8 @@ class Records(NamedTuple):
 class Survey(NamedTuple):
     records: Records
     samples: Floats  # of all the steps: a row for each value, then the time, then the progress
-    exposure: Floats  # for each reaction, the largest integral of its true rate over one run
+    # For each reaction, the most of any run: its time at a slow rate, and that rate's integral.
+    exposure: Floats
     steps: int
     events: Counter[float]  # the commonest times of events, and how many runs had one then
 
@@ -51,6 +53,7 @@ class Trial:
     def __init__(
         self, model: ResolvedModel, tilt: Tilt, seed: int, t_end: float, max_steps: int
     ) -> None:
+        self.t_end = t_end
         self._arguments = model, tilt, seed, t_end, max_steps
         self._network, self._tilt = Network(replace(model, tilts=(tilt,))), tilt
 
@@ -70,12 +73,27 @@ class Trial:
         return Survey(_joined(records), np.hstack(samples), exposure, sum(steps), times)
 
     def count(self, elite: Records, weights: Floats, cell: Expr, pool: Pool) -> Floats:
-        """Of some increasing runs before these steps: the firings, and their expected numbers.
+        """Of some increasing runs before these steps: firings, expected firings and slow time.
 
-        Both are weighted sums, by cell and reaction. The cells are as many as its own tilt's.
+        They are weighted sums, by cell and reaction. The cells are as many as its own tilt's, and
+        are followed by a row for all the stays in which that reaction is slow.
         """
         task = partial(self._count, Likelihood(self._network, [cell]), elite, weights)
         return sum(pool.map(task, _tasks(np.arange(len(weights)))), np.zeros(1))
+
+    def log_weights(self, runs: Ints, tilts: Sequence[Tilt], pool: Pool) -> Floats:
+        """Those that some increasing runs would have, had a mixture of other tilts made them."""
+        likelihood = Likelihood(Network(replace(self._network.model, tilts=tuple(tilts))))
+        parts = pool.map(partial(self._log_ratios, likelihood, len(tilts)), _tasks(runs))
+        return np.asarray(math.log(len(tilts)) - np.logaddexp.reduce(np.hstack(list(parts))))
+
+    def _log_ratios(self, likelihood: Likelihood, tilts: int, runs: Ints) -> Floats:
+        sums = np.zeros((tilts, len(runs)))
+        for steps, stays in self._steps(likelihood, runs):
+            for k, own in enumerate(sums):
+                ratios = likelihood.log_ratio(stays, k, steps.reaction, steps.dwell)
+                np.add.at(own, steps.segments.run, np.add.reduceat(ratios, steps.segments.start))
+        return sums
 
     def _steps(self, likelihood: Likelihood, runs: Ints) -> Iterator[tuple[Steps, Stays]]:
         """With the runs numbered from zero."""
@@ -89,7 +107,7 @@ class Trial:
 
     def _survey(self, likelihood: Likelihood, floor: float, runs: Ints) -> Survey:
         best, log_weight = np.full(len(runs), np.nextafter(floor, -np.inf)), np.zeros(len(runs))
-        exposure = np.zeros((len(runs), len(self._network.model.reactions)))
+        exposure = np.zeros((len(runs), 2, len(self._network.model.reactions)))
         records, samples, seen, stride = [], list[Floats](), 0, 1
         events = Counter[float]()
         for steps, stays in self._steps(likelihood, runs):
@@ -97,7 +115,7 @@ class Trial:
             weights = likelihood.log_ratio(stays, 0, steps.reaction, steps.dwell)
             is_record = np.zeros(len(steps), bool)
             _climb(table, progress, best, log_weight, weights, is_record)
-            _expose(table, stays.rates, steps.dwell, exposure)
+            _expose(table, stays.rates, steps.dwell, self._tilt.slow, exposure)
             s = steps.segment_of(rows := np.flatnonzero(is_record))
             step = table.step[s] + rows - table.start[s]
             records.append(Records(runs[table.run[s]], step, progress[rows], weights[rows]))
@@ -111,11 +129,11 @@ class Trial:
         return Survey(_joined(records), np.hstack(samples), exposure.max(axis=0), seen, events)
 
     def _count(self, likelihood: Likelihood, elite: Records, weights: Floats, own: Ints) -> Floats:
-        sums = np.zeros((2, self._tilt.cells, len(self._network.model.reactions)))
+        sums = np.zeros((3, self._tilt.cells + 1, len(self._network.model.reactions)))
         runs = elite.step[own], weights[own]
         for steps, stays in self._steps(likelihood, elite.run[own]):
             rows = steps.reaction, steps.dwell, stays.others[0]
-            _tally(steps.segments, rows, stays.rates, runs, sums)
+            _tally(steps.segments, rows, stays.rates, runs, self._tilt.slow, sums)
         return sums
 
 
@@ -148,19 +166,23 @@ def _climb(
 
 
 @kernel
-def _expose(table: Segments, rates: Floats, dwell: Floats, exposure: Floats) -> None:
+def _expose(table: Segments, rates: Floats, dwell: Floats, slow: float, exposure: Floats) -> None:
     for s in range(len(table.run)):
         rows = slice(table.start[s], table.stop[s])
         for j in range(len(rates)):
-            exposure[table.run[s], j] += _integral(rates[j, rows], dwell[rows])
+            time, integral = _while_slow(rates[j, rows], dwell[rows], slow)
+            exposure[table.run[s], 0, j] += time
+            exposure[table.run[s], 1, j] += integral
 
 
 @reordering
-def _integral(rate: Floats, dwell: Floats) -> float:
-    total = 0.0
+def _while_slow(rate: Floats, dwell: Floats, slow: float) -> tuple[float, float]:
+    time = integral = 0.0
     for i in range(len(dwell)):
-        total += rate[i] * dwell[i] if dwell[i] > 0 else 0.0
-    return total
+        is_slow = (rate[i] > 0) & (rate[i] < slow)
+        time += dwell[i] if is_slow else 0.0
+        integral += rate[i] * dwell[i] if is_slow else 0.0
+    return time, integral
 
 
 @kernel
@@ -169,14 +191,20 @@ def _tally(
     rows: tuple[Array, Floats, Floats],
     rates: Floats,
     runs: tuple[Ints, Floats],
+    slow: float,
     sums: Floats,
 ) -> None:
     (reaction, dwell, cells), (last, weights) = rows, runs
     for s in range(len(table.run)):
         start, weight = table.start[s], weights[table.run[s]]
         for i in range(start, min(table.stop[s], start + last[table.run[s]] - table.step[s])):
-            expected, stay = sums[1, int(cells[i])], weight * dwell[i]
+            cell, stay = int(cells[i]), weight * dwell[i]
             if reaction[i] >= 0:
-                sums[0, int(cells[i]), reaction[i]] += weight
-            for j in range(len(expected) if stay > 0 else 0):
-                expected[j] += stay * rates[j, i]
+                sums[0, cell, reaction[i]] += weight
+                sums[0, -1, reaction[i]] += weight * (rates[reaction[i], i] < slow)
+            for j in range(len(rates) if stay > 0 else 0):
+                sums[1, cell, j] += stay * rates[j, i]
+                if 0 < rates[j, i] < slow:
+                    sums[1, -1, j] += stay * rates[j, i]
+                    sums[2, cell, j] += stay
+                    sums[2, -1, j] += stay

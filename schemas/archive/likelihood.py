@@ -1,5 +1,6 @@
 """How much likelier the tilts of a model make its steps (Girsanov's formula for jump processes)."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -30,16 +31,27 @@ class Stays(NamedTuple):
     others: Floats  # by the further expressions that were asked for
 
 
+class _TiltTable(NamedTuple):
+    """Of one tilt, by reaction and cell. A reaction's `added` is zero in all cells or in none."""
+
+    factors: Floats
+    logs: Floats
+    added: Floats
+    slow: float
+
+
 class Likelihood:
     def __init__(self, network: Network, others: Sequence[Expr] = ()) -> None:
         model = network.model
-        self._logs = [tilt.log_factors(model.reaction_names) for tilt in model.tilts]
-        self._excess = [np.ascontiguousarray(np.exp(logs).T - 1) for logs in self._logs]
+        self._tables = []
+        for tilt in model.tilts:
+            factors, added = np.ascontiguousarray(tilt.tables(model.reaction_names).swapaxes(1, 2))
+            self._tables.append(_TiltTable(factors, np.log(factors), added, tilt.slow))
         outputs = bind([*(tilt.cell() for tilt in model.tilts), *others], model.constants)
         self._program = compile_program([*network.propensities, *outputs], network.inputs)
         self._cuts = np.cumsum([len(model.reactions), len(model.tilts)])
         width = len(network.inputs) + len(self._program.outputs)
-        largest = np.max([np.abs(excess).max(axis=1) for excess in self._excess], axis=0)
+        largest = np.max([table.factors.max(axis=1) for table in self._tables], axis=0)
         tolerances = _TOLERANCE / np.maximum(largest, 1)
         self._means = MeanRates(network, tolerances) if model.timed_reactions else None
         self.most_steps = max(1024, _VALUES_AT_ONCE // width)
@@ -59,13 +71,13 @@ class Likelihood:
     def added_rate(self, stays: Stays, tilt: int) -> Floats:
         """What a tilt adds to the total rate."""
         added = np.zeros(stays.rates.shape[1])
-        _add_rates(stays.rates, stays.cells[tilt].astype(np.uint32), self._excess[tilt], added)
+        _add_rates(stays.rates, stays.cells[tilt].astype(np.uint32), self._tables[tilt], added)
         return added
 
     def log_ratio(self, stays: Stays, tilt: int, reaction: Array, dwell: Floats) -> Floats:
         """Of each step's likelihood with a tilt to that without."""
         ratio = self.added_rate(stays, tilt)
-        _log_ratio(stays.cells[tilt], self._logs[tilt], reaction, dwell, ratio)
+        _log_ratio(stays.rates, stays.cells[tilt], self._tables[tilt], (reaction, dwell), ratio)
         return ratio
 
 
@@ -83,16 +95,25 @@ def added_rates(network: Network, values: Floats, time: Floats) -> Floats:
 
 
 @kernel
-def _add_rates(rates: Floats, cells: Indices, excess: Floats, added: Floats) -> None:
+def _add_rates(rates: Floats, cells: Indices, table: _TiltTable, added: Floats) -> None:
     for j in range(len(rates)):
-        rate, by_cell = rates[j], excess[j]
+        rate, factors, slow_added = rates[j], table.factors[j], table.added[j]
         for i in range(len(added)):
-            added[i] += by_cell[cells[i]] * rate[i]
+            added[i] += (factors[cells[i]] - 1) * rate[i]
+        for i in range(len(added) if slow_added[0] else 0):
+            added[i] += slow_added[cells[i]] if 0 < rate[i] < table.slow else 0.0
 
 
 @kernel
-def _log_ratio(cells: Floats, logs: Floats, reaction: Array, dwell: Floats, added: Floats) -> None:
-    """In place of the added rates. Those need not be valid in a stay of no length."""
-    for i in range(len(added)):
-        jump = logs[int(cells[i]), reaction[i]] if reaction[i] >= 0 else 0.0
-        added[i] = jump - added[i] * dwell[i] if dwell[i] > 0 else jump
+def _log_ratio(
+    rates: Floats, cells: Floats, table: _TiltTable, rows: tuple[Array, Floats], out: Floats
+) -> None:
+    """`out` has the added rates at first. Those need not be valid in a stay of no length."""
+    reaction, dwell = rows
+    for i in range(len(out)):
+        j, cell, jump = reaction[i], int(cells[i]), 0.0
+        if j >= 0 and table.added[j, 0] and rates[j, i] < table.slow:
+            jump = math.log(table.factors[j, cell] + table.added[j, cell] / rates[j, i])
+        elif j >= 0:
+            jump = table.logs[j, cell]
+        out[i] = jump - out[i] * dwell[i] if dwell[i] > 0 else jump

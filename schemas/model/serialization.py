@@ -285,6 +285,8 @@ def _check_names(model: ResolvedModel, nodes: list[Expr]) -> None:
         named = tilt.direction.keys() <= {*model.species_names}
         if not named or tilt.factors.keys() - model.reaction_names:
             raise ValueError("a tilt is not one for this model")
+        if any(any(tilt.factors[n][3:]) for n in tilt.factors.keys() & model.timed_reactions):
+            raise ValueError("a tilt adds to a rate that depends on time")
     if len(model.tilts) > 1 and ROUTE not in model.drawn:
         raise ValueError("no run draws one of the tilts")
     if uses_time(*model.formulas.values()):

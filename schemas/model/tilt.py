@@ -17,11 +17,17 @@ _MOST_EDGES, _MOST_WAVES, _LARGEST_LOG = 63, 1000, 700
 
 
 class Factor(NamedTuple):
-    """Its logarithm is a sum of the tilt's waves with these coefficients, cut off at two limits."""
+    """Its logarithm is a sum of the tilt's waves with these coefficients, cut off at two limits.
+
+    A slow rate a becomes factor*(a + `lift`) + `extra`. A factor alone would have to be huge there,
+    and would be far too large in a neighbouring state in which the reaction feeds itself.
+    """
 
     coefficients: tuple[float, ...]
     least: float
     most: float
+    lift: float = 0.0
+    extra: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class Tilt:
     edges: tuple[tuple[float, ...], ...]  # between the bins of each axis
     waves: tuple[tuple[int, ...], ...]  # of each, its number of half periods along each axis
     factors: Mapping[str, Factor]  # by reaction; any other keeps its rate
+    slow: float = 0.0  # a rate is slow if it is positive and below this
 
     @property
     def cells(self) -> int:
@@ -56,8 +63,14 @@ class Tilt:
         for j, name in enumerate(reactions):
             if factor := self.factors.get(name):
                 # Not by BLAS, whose last digits depend on its threads.
-                table[:, j] = np.clip((basis * factor.coefficients).sum(axis=1), *factor[1:])
+                table[:, j] = np.clip((basis * factor.coefficients).sum(axis=1), *factor[1:3])
         return table
+
+    def tables(self, reactions: Sequence[str]) -> Floats:
+        """The factors, and what is added to a slow rate besides, each by cell and reaction."""
+        factors, blank = np.exp(self.log_factors(reactions)), Factor((), 0, 0)
+        lift, extra = np.reshape([self.factors.get(n, blank)[3:] for n in reactions], (-1, 2)).T
+        return np.array([factors, factors * lift + extra])
 
     def cell(self, held: dict[Expr, float] | None = None) -> Expr:
         """The number of the cell. With `held`, edges and weights are symbols, entered there."""
@@ -86,9 +99,9 @@ def cell_among(tilts: Sequence[Tilt], held: dict[Expr, float] | None = None) -> 
 
 
 def factors_of(tilts: Sequence[Tilt], reactions: Sequence[str]) -> Floats:
-    """A row for each cell that `cell_among` may give."""
-    logs = [tilt.log_factors(reactions) for tilt in tilts]
-    return np.asarray(np.exp(np.vstack([np.zeros((0, len(reactions))), *logs])))
+    """A row for each cell that `cell_among` may give: both of its `tables`, and what is slow."""
+    rows = [np.hstack([*t.tables(reactions), np.full((t.cells, 1), t.slow)]) for t in tilts]
+    return np.vstack([np.zeros((0, 2 * len(reactions) + 1)), *rows])
 
 
 def tilt_to_json(tilt: Tilt, rows: Mapping[Expr, int]) -> dict[str, Any]:
@@ -97,6 +110,7 @@ def tilt_to_json(tilt: Tilt, rows: Mapping[Expr, int]) -> dict[str, Any]:
         "direction": dict(tilt.direction),
         "edges": tilt.edges,
         "waves": tilt.waves,
+        "slow": tilt.slow,
         "factors": {name: factor._asdict() for name, factor in tilt.factors.items()},
     }
 
@@ -116,11 +130,17 @@ def tilt_from_json(fields: Any, progress: Expr) -> Tilt:
             raise impossible(values, what)
         return tuple(map(float, values))
 
+    def rate(holder: Any, key: str) -> float:
+        if not 0 <= (value := member(holder, key, int | float)) <= 1e300:
+            raise impossible(value, f"'{key}'")
+        return float(value)
+
     def factor(one: Any) -> Factor:
         limits = [member(one, key, int | float) for key in ("least", "most")]
         each = range(len(waves), len(waves) + 1)
         coefficients = numbers(member(one, "coefficients", list), "coefficients", each, 1e100)
-        return Factor(coefficients, *numbers(limits, "limits", range(3), _LARGEST_LOG))
+        least, most = numbers(limits, "limits", range(3), _LARGEST_LOG)
+        return Factor(coefficients, least, most, rate(one, "lift"), rate(one, "extra"))
 
     axes = range(3, 4)
     waves = tuple(
@@ -137,4 +157,5 @@ def tilt_from_json(fields: Any, progress: Expr) -> Tilt:
         ),
         waves,
         {name: factor(one) for name, one in member(fields, "factors", dict).items()},
+        rate(fields, "slow"),
     )

@@ -34,6 +34,7 @@ COUNTER = "J: => X; k; k = 2; X = 0"
 def small_pilots():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("recorder.rare.pilot._MOST_RUNS", 1000)
+        patch.setattr("recorder.rare.pilot._MOST_DETOURS", 1)
         yield
 
 
@@ -86,6 +87,15 @@ def test_the_probability_at_each_time_and_the_rate(isomer):
         # No plain run fires the shortcut, which is the likelier way in one model and not the other.
         ("=> X; 2; => 99 X; 1e-9; X = 0", "X >= 22", 1e-9),
         ("=> X; 2; => 99 X; 1e-19; X = 0", "X >= 16", stats.poisson.sf(15, 2)),
+        # A rate that is tiny until the first firing, and then feeds itself. X is negative binomial.
+        ("=> X; 1e-7 + 2*X; X = 0", "X >= 40", stats.nbinom.sf(39, 5e-8, np.exp(-2))),
+        # A makes the most progress at first, but the event mostly comes by B.
+        (
+            "=> A; 30; => B; 1e-4 + 3*B; A = 0; B = 0",
+            "A + B >= 80",
+            stats.poisson.pmf(range(200), 30)
+            @ stats.nbinom.sf(79 - np.arange(200), 1e-4 / 3, np.exp(-3)),
+        ),
         # Nothing of the condition moves until the last of ten steps.
         (
             "".join(f"X{i} => X{i + 1}; X{i}; X{i + 1} = 0; " for i in range(10)) + "X0 = 1",
@@ -107,6 +117,8 @@ def test_the_probability_at_each_time_and_the_rate(isomer):
         "mutation",
         "shortcut",
         "no shortcut",
+        "ignition",
+        "two ways",
         "cascade",
         "bursts",
     ],
@@ -151,6 +163,7 @@ def test_the_archive_explains_its_steps_as_the_format_says(isomer):
         run[f"rate({name})"] * np.exp(np.clip(waves @ f["coefficients"], f["least"], f["most"]))
         for name, f in tilt["factors"].items()
     )
+    assert run[["rate(r1)", "rate(r2)"]].replace(0, np.inf).min(axis=None) > tilt["slow"]
     np.testing.assert_allclose((total * run.dwell)[:-1], -np.log(run.uniform[:-1]), rtol=1e-6)
     np.testing.assert_allclose(run["rate(r2)"][:-1], run.B[:-1])
     assert run.B.iloc[-1] == 30
@@ -165,13 +178,17 @@ def test_it_extends_packs_and_depends_on_no_workers(isomer, tmp_path):
     np.testing.assert_allclose(ours, theirs, rtol=1e-12)
 
 
-def test_the_interpreter_takes_the_same_steps(isomer, tmp_path, monkeypatch):
-    path = allsteps.pack(isomer, tmp_path / "copy", layout="compact").path
+def test_the_interpreter_takes_the_same_steps(tmp_path, monkeypatch):
+    # With a slow rate, which is added to, and one that is thinned.
+    options = {
+        "model": "=> X; 1e-5 + 2*X; X => ; X*exp(-time); X = 0",
+        "t_end": 1,
+        "rare": "X >= 20",
+    }
+    first = record(output=tmp_path / "first", **options, runs=1)
+    compiled = record(output=allsteps.pack(first, tmp_path / "copy").path, **options, runs=50)
     monkeypatch.setattr("recorder.simulators.direct.simulator._LARGEST_GENERATED", 0)
-    row = allsteps.verify(record(output=path, **ISOMER, runs=6050)).run(6049)
-    monkeypatch.undo()
-    other = allsteps.pack(isomer, tmp_path / "other", layout="compact").path
-    assert row.equals(record(output=other, **ISOMER, runs=6050).run(6049))
+    assert_same_steps(record(output=first.path, **options, runs=50), compiled)
 
 
 def test_a_weighted_archive_of_version_2_keeps_opening(tmp_path):

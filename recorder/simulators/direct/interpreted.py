@@ -76,9 +76,10 @@ def interpret(interpreter: Interpreter, lanes: Lanes, log: StepLog, seed: int, t
         if outputs[-1] or lane[LANE_WASTE] > programs.patience:
             lane[STATUS] = ALARMED
             return
-        factors = programs.factors[int(outputs[-2]) * len(rates) if tilted else 0 :]
+        factors = programs.factors[int(outputs[-2]) * (2 * len(rates) + 1) if tilted else 0 :]
         for j in range(len(rates) if tilted else 0):
-            rates[j] *= factors[j]
+            is_slow = 0 < rates[j] < factors[2 * len(rates)]
+            rates[j] = rates[j] * factors[j] + (factors[len(rates) + j] if is_slow else 0.0)
         for g in range(len(overridden)):
             overridden[g] = 1 if outputs[len(rates) + g] > 0 else overridden[g]
         u, pick = uniforms(seed, ints[RUN], ints[DRAW], CANDIDATE_DRAW if thinned else 0)

@@ -43,5 +43,5 @@ class Programs(NamedTuple):
     inputs: int
     patience: float
     aliases: Aliases
-    # If the rates are tilted, their factors by cell and reaction. The cell comes before the alarm.
+    # If the rates are tilted, the rows of `factors_of`. Their cell comes before the alarm.
     factors: Floats

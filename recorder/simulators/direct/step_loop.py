@@ -182,9 +182,7 @@ class StepLoop:
         programs, time = self.programs, carried["floats", TIME]
         *outputs, alarm = self._evaluate(programs.rates, 1, carried, time)
         rates = outputs[: programs.reactions]
-        factors = self._factors(outputs.pop()) if self.tilted else []
-        for j, factor in enumerate(factors):
-            rates[j] *= factor
+        rates, factors = self._tilt(outputs.pop(), rates) if self.tilted else (rates, [])
         sums, valid = self._partial_sums(rates, self.signed)
         ceiling, dwell, status = sums[-1], wait / sums[-1], wait.constant(GOING)
         if self.thinned:
@@ -210,11 +208,16 @@ class StepLoop:
             self._store("floats", row, seen)
         return status * active, dwell, ceiling, sums
 
-    def _factors(self, cell: Value) -> list[Value]:
-        """Tilted bursts are not merged, so the factors stand where the slots would."""
-        first = (cell * self.programs.reactions + 2.0**MANTISSA_BITS).bits_as(INT)
-        first &= (1 << MANTISSA_BITS) - 1
-        return [self._slot(first + j) for j in range(self.programs.reactions)]
+    def _tilt(self, cell: Value, rates: list[Value]) -> tuple[list[Value], list[Value]]:
+        """The tilted rates, and their factors. Those stand where the slots of bursts would."""
+        width = 2 * len(rates) + 1
+        first = (cell * width + 2.0**MANTISSA_BITS).bits_as(INT) & (1 << MANTISSA_BITS) - 1
+        *row, slow = (self._slot(first + j) for j in range(width))
+        factors, tilted = row[: len(rates)], []
+        for rate, factor, added in zip(rates, factors, row[len(rates) :], strict=True):
+            is_slow = rate.compare(">", 0) & rate.compare("<", slow)
+            tilted.append(rate * factor + is_slow.where(added, 0.0))
+        return tilted, factors
 
     def _exact_rates(self, carried: _Carried, time: Value) -> list[Value]:
         """The rates that are thinned. They only decide a test, so their last bits do not matter."""
