@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recorder.rare import fit
-from recorder.rare.trial import Records, Survey, Trial
+from recorder.rare.trial import Records, Survey, TiltTrial
 from schemas.arrays import Floats
 from schemas.expressions.trees import bind
 from schemas.kernels.compiler import compile_program
@@ -65,7 +65,7 @@ class Ascent:
         network: Network,
         untilted: Tilt,
         plain: Survey,
-        trial: Callable[[Tilt, int], Trial],
+        trial: Callable[[Tilt, int], TiltTrial],
         pool: Pool,
     ) -> None:
         self._network, self._trial_of, self._pool, self._survey = network, trial, pool, plain

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from recorder.rare import fit
 from recorder.rare.ascent import ELITE, LEAST_PROBABILITY, Ascent, Reach
 from recorder.rare.routes import detours, routes_of
-from recorder.rare.trial import Survey, Trial
+from recorder.rare.trial import Survey, TiltTrial
 from schemas.errors import AllstepsError, log
 from schemas.expressions.trees import Expr
 from schemas.model.network import Network
@@ -76,11 +76,11 @@ class RarePilot:
         # A way that is seldom taken is kept, since the pilot's estimate of it may be far too low.
         return [ascent.tilt for ascent in arrived], cautions
 
-    def _trial(self, way: tuple[int, ...], tilt: Tilt, number: int) -> Trial:
+    def _trial(self, way: tuple[int, ...], tilt: Tilt, number: int) -> TiltTrial:
         """Its runs share no random number with those of another round, or of the archive."""
         sequence = np.random.SeedSequence(self.seed, spawn_key=(*way, number))
         seed = int(sequence.generate_state(1, np.uint64)[0])
-        return Trial(self.network.model, tilt, seed, self.t_end, self.max_steps)
+        return TiltTrial(self.network.model, tilt, seed, self.t_end, self.max_steps)
 
     def _ascent(self, way: tuple[int, ...], progress: Expr, plain: Survey) -> Ascent:
         return Ascent(

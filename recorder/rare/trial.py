@@ -47,7 +47,7 @@ class Survey(NamedTuple):
     events: Counter[float]  # the commonest times of events, and how many runs had one then
 
 
-class Trial:
+class TiltTrial:
     """Shared by threads. It pickles as its arguments, and rebuilds the rest where it lands."""
 
     def __init__(
@@ -58,7 +58,7 @@ class Trial:
         self._network, self._tilt = Network(replace(model, tilts=(tilt,))), tilt
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Trial, self._arguments
+        return TiltTrial, self._arguments
 
     @cached_property
     def _simulator(self) -> Direct:
