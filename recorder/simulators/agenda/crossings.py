@@ -102,7 +102,7 @@ def _search(code: Indices, switch: Any, r: Floats, start: float, limit: float) -
     A span in which it cannot turn is skipped whole; any other is halved, down to one float.
     """
     time, span, growth = start, limit - start, 1.0
-    guess = _secant(code, switch, r, start, limit)
+    guess, slack = _secant(code, switch, r, start, limit), 0.0
     for share in (1 / 128, 1.0):
         slack = _reach(switch, r, guess) * share
         if start < guess - slack < limit and _holds(code, switch, r, start, guess - slack):
@@ -115,6 +115,9 @@ def _search(code: Indices, switch: Any, r: Floats, start: float, limit: float) -
             if stop >= limit:
                 return stop
             time, span, growth = stop, (stop - time) * growth, 2.0
+            # Bounds that are too wide to reach the guess at once can still close in on it.
+            if guess - time > slack:
+                span = min(span, 0.75 * (guess - time))
         elif stop > following:
             span, growth = (stop - time) / 2, 1.0
         else:
@@ -190,7 +193,8 @@ def _look_ahead(
         return start
     if switch.search == BOXED:
         return _box(code, switch, r, start)
-    return _search(code, switch, r, start, max(t_end + _reach(switch, r, t_end), start))
+    end = min(t_end, r[switch.until]) if switch.until >= 0 else t_end
+    return _search(code, switch, r, start, max(end + _reach(switch, r, end), start))
 
 
 @inlined

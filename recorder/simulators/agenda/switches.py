@@ -21,7 +21,18 @@ from recorder.simulators.agenda.registers import (
 )
 from schemas.arrays import Array
 from schemas.expressions.bounds import Enclosure, bounds
-from schemas.expressions.trees import ONE, TIME, ZERO, Expr, apply, fold, rebuilt, total, walk
+from schemas.expressions.trees import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    rebuilt,
+    symbol,
+    total,
+    walk,
+)
 
 SIGN, FLOOR, CEIL, TRUNCATE = range(4)
 # How its next turn is found: it compares the time itself with a value; it reads only what events
@@ -40,6 +51,7 @@ SWITCH = np.dtype(
         for name in (
             *("kind", "search", "event"),
             *("first", "last"),  # its registers, `last` excluded
+            "until",  # if it reads a step of the rate rules, the register of that step's end; or -1
             # Routines: whether what it reads has left the box; a new box; bounds on its argument.
             *("outside", "enclose", "bounds"),
         )
@@ -113,12 +125,15 @@ class Switches:
         inner = set(self._held.values()).intersection(reads)
         if kind == SIGN and search == SEARCHED and not inner and _is_time_less_a_value(argument):
             search = KNOWN
+        solvers = (e.solver for e in assembler.model.events if e.solver)
+        ends = (assembler.place[symbol(s.until)] for s in solvers if symbol(s.span) in reads)
+        until = next(ends, -1)
         routines = (
             assembler.routine([total(outside.values())]),
             assembler.routine([_offset(argument), *edges], into=first + OFFSET),
             assembler.routine(bounds([argument], box)[0]),
         )
-        self._rows.append((kind, search, event, first, first + BOX + len(edges), *routines))
+        self._rows.append((kind, search, event, first, first + BOX + len(edges), until, *routines))
         return self._held.setdefault((kind, argument), named(first + HELD))
 
 
