@@ -70,7 +70,7 @@ def test_the_two_reporters_of_the_docs(tmp_path, monkeypatch, capsys):
     page = (HERE.parent / "docs" / "cells.md").read_text()
     blocks = dict(reversed(re.findall(r"```(\w+)\n(.*?)```", page, re.S)))
     (tmp_path / "reporters.ant").write_text(blocks["antimony"])
-    for example in blocks["console"].split("$ allsteps ")[1:2]:
+    for example in blocks["console"].split("$ allsteps ")[1:]:
         command, *shown = example.splitlines()
         app(shlex.split(command), standalone_mode=False)
         printed = [line.split() for line in capsys.readouterr().out.splitlines()]
