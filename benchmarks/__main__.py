@@ -1,4 +1,4 @@
-"""Every timing in one run, as the tables of docs/benchmarks.md. It takes some 20 minutes.
+"""Every timing in one run, as the tables of docs/benchmarks.md. It takes some 30 minutes.
 
 ALLSTEPS_CORPUS=... python -m benchmarks [--plot docs/benchmarks.png]
 """
@@ -48,7 +48,11 @@ def plot(steps: list[dict[str, Any]], answers: list[dict[str, Any]]) -> Figure:
         for row in reversed(steps)
         if row.get("ratio")
     }
-    ratios = {row["problem"]: row["times as efficient"] for row in reversed(answers)}
+    ratios = {
+        row["problem"]: row["times as efficient"]
+        for row in reversed(answers)
+        if "times as efficient" in row
+    }
     for axes, values, label in (
         (left, works, "Recording every step: times as fast as the fastest peer"),
         (right, ratios, "An answer: times as efficient as the fastest peer"),
@@ -72,7 +76,8 @@ def main() -> None:
         print(f"## {title}\n\n{text}\n", flush=True)
 
     show("Hardware", hardware())
-    show("Efficiency", tables.of_rows(answers := efficiency.measure()))
+    show("Efficiency", tables.of_rows(answers := efficiency.on_published()))
+    show("Efficiency on small problems", tables.of_rows(efficiency.small()))
     show("Recording", recording.table(steps := recording.measure()))
     plot(steps, answers).savefig(target, dpi=90)
     for title, measure in (

@@ -1,19 +1,22 @@
 """The headline: 1 / (variance x CPU seconds), ours over the fastest peer's plain averaging.
 
-    python -m benchmarks.efficiency
+    ALLSTEPS_CORPUS=... python -m benchmarks.efficiency [published] [small]
 
-Ours is `record --layout compact` plus `analyze -m cv` on 2,000 runs. Its variance is the squared
-standard error, which `benchmarks.intervals` checks against repeats. A peer is charged for
-simulating on a coarse grid only, and credited with the variance of `tf`, which no grid can beat.
+Ours is `record --layout compact` plus `analyze`: with its default methods on 1,000 runs of a
+published model, and with `-m cv` on 2,000 runs of a small problem. Its variance is the reported
+one, which `benchmarks.published` and `benchmarks.intervals` check against repeats. A peer is
+charged for simulating on a coarse grid only, and credited with the variance of `tf`.
 """
 
 import statistics
+import sys
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import allsteps
-from benchmarks import tables
+from benchmarks import published, tables
 from benchmarks.isolation import cpu_seconds, isolated
 from benchmarks.peers.comparison import compare
 from benchmarks.problems import HEADLINE, task
@@ -41,7 +44,7 @@ def _ours(problem: str) -> Iterator[dict[str, float]]:
     yield {"seconds": spent, "gain": row.gain, "score": score}
 
 
-def measure() -> list[dict[str, Any]]:
+def small() -> list[dict[str, Any]]:
     rows = []
     for problem, (_, observable, _) in HEADLINE.items():
         asked = task(problem)
@@ -62,9 +65,44 @@ def measure() -> list[dict[str, Any]]:
                 "times as efficient": ours["gain"] * theirs / ours["seconds"],
             }
         )
-    mean = statistics.geometric_mean(row["times as efficient"] for row in rows)
+    return _with_mean(rows)
+
+
+def _with_mean(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    known = [row["times as efficient"] for row in rows if "times as efficient" in row]
+    mean = statistics.geometric_mean(known)
     return [*rows, {"problem": "geometric mean", "times as efficient": mean}]
 
 
+def _ours_published(model: Path, t_end: float) -> Iterator[dict[str, float]]:
+    question = published.Question(model, t_end)
+    # The first round loads the libraries and kernels.
+    for runs in (64, published.RUNS):
+        began = cpu_seconds()
+        with question.recorded(1, runs) as archive:
+            table = question.analyze(archive).query("method == 'cv'")
+            spent = cpu_seconds() - began
+    counted = question.varying(list(table.index.unique("observable")))
+    yield {"seconds": spent, "gain": table.gain[counted].median()}
+
+
+def on_published() -> list[dict[str, Any]]:
+    rows = []
+    for model, t_end in published.questions():
+        peer = compare(model, t_end, seconds=0.3).fastest
+        done, stop = isolated(_ours_published, model.absolute(), t_end, limit=300)
+        if not done:
+            raise RuntimeError(f"{model.name}: {stop}")
+        (ours,), row = done, {"problem": model.stem, "fastest peer": peer and peer.peer}
+        theirs = peer and peer.seconds_per_run and peer.seconds_per_run * published.RUNS
+        row |= {"its CPU s": theirs, "our CPU s": ours["seconds"], "gain": ours["gain"]}
+        if theirs:
+            row["times as efficient"] = ours["gain"] * theirs / ours["seconds"]
+        rows.append(row)
+        print(row, file=sys.stderr, flush=True)
+    return _with_mean(rows)
+
+
 if __name__ == "__main__":
-    print(tables.of_rows(measure()))
+    for name in sys.argv[1:] or ["published", "small"]:
+        print(tables.of_rows({"published": on_published, "small": small}[name]()), end="\n\n")

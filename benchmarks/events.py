@@ -10,7 +10,7 @@ import os
 import shutil
 import statistics
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +18,7 @@ from typing import Any, NamedTuple
 import allsteps
 from benchmarks import tables
 from benchmarks.isolation import TRIES, cpu_seconds, isolated
-from schemas.expressions.infix import unparse
-from schemas.expressions.trees import Expr, bind, substitute, symbol
+from benchmarks.peers.translation import sbml_with_events
 from schemas.model.resolved import Event, ResolvedModel
 
 Row = dict[str, Any]
@@ -162,40 +161,14 @@ def _compared(name: str, label: str, without: Recorder, changed: Recorder) -> Ro
     return row | {"times the cost": after / before}
 
 
-def _sbml(model: ResolvedModel) -> str:
-    """The network as we simulate it, in counts and one-way channels, so the steps are the same."""
-    import antimony
-
-    values = [*model.species_names, *(p.name for p in model.variables)]
-    names = {name: f"v{i}" for i, name in enumerate(values)}
-
-    def text(formula: Expr) -> str:
-        renamed = {symbol(old): symbol(new) for old, new in names.items()}
-        written = unparse(substitute(bind([formula], model.constants), renamed)[0], 1 << 30)
-        return written.replace("if(", "choose(")
-
-    def side(counts: Mapping[str, int]) -> str:
-        return " + ".join(f"{count} {names[name]}" for name, count in counts.items())
-
-    lines = ["function choose(c, a, b) piecewise(a, c, b) end"]
-    lines += [f"substanceOnly species {names[name]}" for name in model.species_names]
-    lines += [f"{new} = {model.initial_values[old]!r}" for old, new in names.items()]
-    lines += [f"{side(r.reactants)} => {side(r.products)}; {text(r.law)}" for r in model.reactions]
-    for event in model.events:
-        delay = f"{text(event.delay)} after " if event.delay else ""
-        trigger = text(event.trigger) if event.trigger.args else "true"
-        changes = ", ".join(f"{names[n]} = {text(v)}" for n, v in event.assignments.items())
-        lines.append(f"at {delay}({trigger}), t0={str(event.initial_value).lower()}: {changes}")
-    if antimony.loadAntimonyString("\n".join(lines)) < 0:
-        raise ValueError(antimony.getLastError())
-    return str(antimony.getSBMLString(antimony.getMainModuleName()))
-
-
 def _beside_roadrunner(path: Path, t_end: float, runs: int) -> Iterator[Row]:
     import roadrunner
 
     model = allsteps.load_model(path)
-    ours, runner = _recorder(model, t_end, runs), roadrunner.RoadRunner(_sbml(model._resolved))
+    ours, runner = (
+        _recorder(model, t_end, runs),
+        roadrunner.RoadRunner(sbml_with_events(model._resolved)),
+    )
     runner.setIntegrator("gillespie")
     runner.integrator.variable_step_size, runner.integrator.seed = False, 1
     runner.timeCourseSelections = ["time", runner.model.getFloatingSpeciesIds()[0]]

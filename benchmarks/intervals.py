@@ -2,7 +2,7 @@
 
     python -m benchmarks.intervals problems --runs 30 1000
     python -m benchmarks.intervals problems --runs 1 --stretch 30 --only steady
-    python -m benchmarks.intervals hard held-out
+    python -m benchmarks.intervals hard harder held-out
     python -m benchmarks.intervals hard --more 30
 
 Repeats are disjoint sets of runs. A silent miss is one with no note. The width is the median
@@ -172,7 +172,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("sets", nargs="+", choices=["problems", "hard", "held-out"])
+    parser.add_argument("sets", nargs="+", choices=["problems", "hard", "harder", "held-out"])
     parser.add_argument("--runs", type=int, nargs="+", default=[30, 1000], help="for problems")
     parser.add_argument("--stretch", type=float, default=1, help="lengthen their steady windows so")
     parser.add_argument("--more", type=int, default=1, help="multiply the hard questions' runs")

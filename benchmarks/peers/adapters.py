@@ -91,7 +91,7 @@ def libroadrunner(problem: Problem) -> Load:
         runner.timeCourseSelections = problem.observed
 
         def one() -> Any:
-            runner.reset()
+            runner.resetAll() if problem.with_events else runner.reset()
             return np.array(runner.simulate(0, problem.t_end, problem.points)).T
 
         def simulate(runs: int, seed: int) -> Any:

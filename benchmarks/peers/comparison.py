@@ -17,10 +17,12 @@ from benchmarks.isolation import isolated
 from benchmarks.peers import adapters, timing
 from benchmarks.peers.problem import Problem
 from benchmarks.peers.reference import disagreement, reference
-from benchmarks.peers.translation import translate
+from benchmarks.peers.translation import sbml_with_events, translate
 from schemas.arrays import Floats
 
 _CHECKED_SPECIES = 6
+# GillesPy2 has them only in solvers that are not exact.
+_WITHOUT_EVENTS = ("rebop", "gillespy2")
 
 
 class Peer(NamedTuple):
@@ -92,6 +94,9 @@ def compare(
     net_file = Path(source).absolute() if str(source).endswith(".net") else None
     observed = [f"s{i}" for i in columns]
     problem = Problem(*translate(model._resolved), net_file, float(t_end), points, observed)
+    if model._resolved.events:
+        problem = problem._replace(with_events=sbml_with_events(model._resolved))
+        peers = [peer for peer in peers if peer.name not in _WITHOUT_EVENTS]
     timings = [_time(peer, problem, seconds, runs, limit) for peer in peers]
     for each in timings:
         if each.counts is not None and (

@@ -24,10 +24,11 @@ class Problem(NamedTuple):
     t_end: float
     points: int
     observed: list[str]
+    with_events: str = ""  # as SBML, if it has any, which only the peers that read SBML can take
 
     @property
     def is_mass_action(self) -> bool:
-        return all(channel.rate is not None for channel in self.channels)
+        return not self.with_events and all(channel.rate is not None for channel in self.channels)
 
 
 def net_text(problem: Problem) -> str:
@@ -50,6 +51,8 @@ def net_text(problem: Problem) -> str:
 def sbml_text(problem: Problem) -> str:
     import libsbml
 
+    if problem.with_events:
+        return problem.with_events
     document = libsbml.SBMLDocument(2, 4)
     model = document.createModel("model")
     substance = model.createUnitDefinition()

@@ -1,6 +1,7 @@
 """Put one of our models in the form that suits the peers best."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 
 from benchmarks.peers.problem import Channel
@@ -12,8 +13,8 @@ from schemas.model.resolved import Reaction, ResolvedModel
 
 def translate(model: ResolvedModel) -> tuple[dict[str, int], dict[str, float], list[Channel]]:
     """The `initial`, `parameters` and `channels` of a Problem."""
-    if model.events or model.timed_reactions:
-        raise ValueError(f"{model.name} has events or rates that depend on time")
+    if model.timed_reactions:
+        raise ValueError(f"{model.name} has rates that depend on time")
     network = Network(_split_sums(model))
     names = {name: f"s{i}" for i, name in enumerate(network.names)}
     reactions, products = network.model.reactions, network.mass_action
@@ -60,3 +61,32 @@ def _channel(
     right = left.copy()
     right.update({names[name]: count for name, count in reaction.change.items()})
     return Channel([*left.elements()], [*right.elements()], rate, text)
+
+
+def sbml_with_events(model: ResolvedModel) -> str:
+    """The network as we simulate it, in counts and one-way channels, so the steps are the same."""
+    import antimony
+
+    values = [*model.species_names, *(p.name for p in model.variables)]
+    names = {name: f"s{i}" for i, name in enumerate(values)}
+
+    def text(formula: Expr) -> str:
+        renamed = {symbol(old): symbol(new) for old, new in names.items()}
+        written = unparse(substitute(bind([formula], model.constants), renamed)[0], 1 << 30)
+        return written.replace("if(", "choose(")
+
+    def side(counts: Mapping[str, int]) -> str:
+        return " + ".join(f"{count} {names[name]}" for name, count in counts.items())
+
+    lines = ["function choose(c, a, b) piecewise(a, c, b) end"]
+    lines += [f"substanceOnly species {names[name]}" for name in model.species_names]
+    lines += [f"{new} = {model.initial_values[old]!r}" for old, new in names.items()]
+    lines += [f"{side(r.reactants)} => {side(r.products)}; {text(r.law)}" for r in model.reactions]
+    for event in model.events:
+        delay = f"{text(event.delay)} after " if event.delay else ""
+        trigger = text(event.trigger) if event.trigger.args else "true"
+        changes = ", ".join(f"{names[n]} = {text(v)}" for n, v in event.assignments.items())
+        lines.append(f"at {delay}({trigger}), t0={str(event.initial_value).lower()}: {changes}")
+    if antimony.loadAntimonyString("\n".join(lines)) < 0:
+        raise ValueError(antimony.getLastError())
+    return str(antimony.getSBMLString(antimony.getMainModuleName()))

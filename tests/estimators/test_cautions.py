@@ -136,12 +136,12 @@ def test_a_total_that_cannot_fall_that_far_in_time_is_not_expected_to_die_out(as
     assert not caplog.text
 
 
-def held_out(name):
-    return (HERE / f"held-out/{name}.ant").read_text()
+def harder(name):
+    return (HERE / f"harder/{name}.ant").read_text()
 
 
 def test_cv_claims_little_gain_under_a_heavy_tail(repeats):
-    table = repeats(held_out("moment-generating"), 50, 50, 12, of=["2^X", "X"], method="cv")
+    table = repeats(harder("moment-generating"), 50, 50, 12, of=["2^X", "X"], method="cv")
     gains = table.groupby("observable").gain.median()
     assert gains["2^X"] < 50 < 1000 < gains["X"]
 
@@ -149,14 +149,14 @@ def test_cv_claims_little_gain_under_a_heavy_tail(repeats):
 def test_cv_is_noted_when_few_excursions_carry_what_it_misses(repeats, monkeypatch):
     # As on a network too large for the search that finds its second stable state.
     monkeypatch.setattr(switches, "_MOST_SPECIES", 0)
-    table = repeats(held_out("rare-high-state"), 500, 30, 20, method=["tf", "cv"])
+    table = repeats(harder("rare-high-state"), 500, 30, 20, method=["tf", "cv"])
     shares = noted(table, "few runs or excursions").groupby(table.method).mean()
     assert shares["cv"] > shares["tf"] + 0.25
 
 
 def test_cv_allows_for_a_stable_state_that_the_runs_seldom_reach(repeats):
-    model = held_out("rare-high-state")
-    (asked,) = json.loads((HERE / "held-out/answers.json").read_text())["rare-high-state"]
+    model = harder("rare-high-state")
+    (asked,) = json.loads((HERE / "harder/answers.json").read_text())["rare-high-state"]
     table = repeats(model, asked["t_end"], asked["runs"], 25, method="cv")
     missed = ~table.low.le(asked["exact"]) | ~table.high.ge(asked["exact"])
     assert (missed & ~noted(table)).sum() < 6

@@ -1,103 +1,97 @@
-"""Write answers.json from the master equation: `python tests/held-out/solve.py`."""
+"""Write answers.json from the master equation: `python tests/held-out/solve.py`.
 
-import json
+No method was designed on these problems. One that has been belongs in `tests/harder`.
+"""
+
 import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parent))
 
+from exact_answers import birth_death, write_answers  # noqa: E402
 from master_equation import MasterEquation  # noqa: E402
 
 
-def birth_death(start, birth, death, most):
-    return MasterEquation([start], [([1], birth), ([-1], death)], [most])
+def pair(start, most, *rates):
+    """The rates at which the first count rises and falls, and then the second."""
+    return MasterEquation(
+        start, list(zip([[1, 0], [-1, 0], [0, 1], [0, -1]], rates, strict=True)), most
+    )
 
 
-def fixation(s=1.02):
-    return birth_death(1, lambda a: s * a * (50 - a) / 50, lambda a: a * (50 - a) / 50, 51)
-
-
-def jackpot(g=1.0):
-    return birth_death(0, lambda m: 0.02 + g * m, lambda m: 0, 2500)
-
-
-def two_state_gene(on, off, make, decay, active, start, most):
-    reactions = [
-        ([1, 0], lambda g, p: on * (1 - g)),
-        ([-1, 0], lambda g, p: off * g),
-        ([0, 1], lambda g, p: make * g),
-        ([0, -1], lambda g, p: decay * p),
-    ]
-    return MasterEquation([active, start], reactions, [2, most])
+def repressed(by):
+    return 1 + 16 / (1 + (by / 4) ** 2)
 
 
 # Each function of the counts stands for the observable of the same text.
 OBSERVABLES = {
     "X": lambda *counts: counts[-1],
-    "X >= 40": lambda *counts: counts[-1] >= 40,
-    "2^X": lambda x: 2**x,
-    "1/(1 + X)": lambda x: 1 / (1 + x),
+    "X^3": lambda *counts: counts[-1] ** 3,
+    "X >= 25": lambda *counts: counts[-1] >= 25,
 }
 NETWORKS = {
-    "rare-promoter": lambda: two_state_gene(0.002, 1, 50, 0.5, 0, 0, 200),
-    "gene-loss": lambda: two_state_gene(0, 0.0005, 40, 1, 1, 40, 120),
-    "minor-outbreak": lambda: MasterEquation(
-        [1, 0],
-        [([1, 0], lambda i, r: 0.95 * i * (200 - i - r) / 200), ([-1, 1], lambda i, r: i)],
-        [70, 201],
+    "late-switch": lambda: birth_death(
+        4, lambda x: 4 + 45 * x**3 / (26**3 + x**3), lambda x: x, 120
     ),
-    "logistic": lambda: birth_death(14, lambda x: x, lambda x: 0.2 * x + x * (x - 1) / 20, 80),
-    "allee": lambda: birth_death(30, lambda x: 3 * x * x / (10 + x), lambda x: x + x * x / 30, 160),
-    "jackpot": jackpot,
-    "queue": lambda: birth_death(9, lambda x: 0.9, lambda x: min(x, 1), 400),
-    "rare-high-state": lambda: birth_death(
-        3, lambda x: 3 + 30 * x**4 / (19**4 + x**4), lambda x: x, 100
+    "mutual-repression": lambda: pair(
+        [15, 2],
+        [55, 55],
+        lambda a, x: repressed(x),
+        lambda a, x: a,
+        lambda a, x: repressed(a),
+        lambda a, x: x,
     ),
-    "fixation": fixation,
-    "moment-generating": lambda: birth_death(3, lambda x: 3, lambda x: x, 60),
-    "nucleation": lambda: birth_death(0, lambda x: (60 - x) * (3e-5 + x / 50), lambda x: 0, 61),
+    "catastrophe": lambda: pair(
+        [0, 30],
+        [2, 90],
+        lambda c, x: 0.001 * (1 - c),
+        lambda c, x: 0,
+        lambda c, x: 30,
+        lambda c, x: x * (1 + 9 * c),
+    ),
+    "resistance": lambda: MasterEquation(
+        [20, 0],
+        [
+            ([-1, 0], lambda w, x: w),
+            ([-1, 1], lambda w, x: 0.0005 * w),
+            ([0, 1], lambda w, x: 0.8 * x * (1 - x / 40)),
+        ],
+        [21, 61],
+    ),
+    "mixed-bursts": lambda: MasterEquation(
+        [6], [([2], lambda x: 3), ([40], lambda x: 0.004), ([-1], lambda x: x)], [200]
+    ),
+    "fade-out": lambda b=1.6: birth_death(15, lambda x: b * x * (1 - x / 60), lambda x: x, 61),
+    "saturated-decay": lambda: birth_death(20, lambda x: 9, lambda x: 10 * x / (2 + x), 400),
+    "annihilation": lambda: MasterEquation(
+        [0], [([2], lambda x: 0.05), ([-2], lambda x: x * (x - 1)), ([-1], lambda x: 0.2 * x)], [30]
+    ),
+    "slow-silencing": lambda: pair(
+        [1, 20],
+        [2, 70],
+        lambda g, x: 0.02 * (1 - g),
+        lambda g, x: 0.002 * g,
+        lambda g, x: 20 * g,
+        lambda g, x: x,
+    ),
+    "critical-lineage": lambda b=1.0: birth_death(2, lambda x: b * x, lambda x: x, 400),
 }
-# The model, the end time, the runs, the statistic, the observable, and further options.
 QUESTIONS = [
-    ("rare-promoter", 100, 50, "mean", "X", {}),
-    ("rare-promoter", 100, 50, "var", "X", {}),
-    ("gene-loss", 20, 100, "mean", "X", {"times": 20}),
-    ("gene-loss", 20, 100, "fano", "X", {"times": 20}),
-    ("minor-outbreak", 30, 100, "mean", "X", {"times": 30}),
-    ("minor-outbreak", 30, 100, "var", "X", {"times": 30}),
-    ("minor-outbreak", 30, 100, "mean", "X >= 40", {"times": 30}),
-    ("logistic", 40, 100, "mean", "X", {"times": 40}),
-    ("logistic", 40, 100, "mean", "1/(1 + X)", {"times": 40}),
-    ("allee", 30, 100, "mean", "X", {"times": 30}),
-    ("jackpot", 5, 200, "mean", "X", {"times": 5}),
-    ("jackpot", 5, 1000, "mean", "X", {"times": 5, "set": {"g": 1.01}}),
-    ("queue", 2000, 20, "mean", "X", {}),
-    ("queue", 2000, 20, "mean", "X >= 40", {}),
-    ("rare-high-state", 500, 30, "mean", "X", {}),
-    ("fixation", 100, 100, "mean", "X", {"times": 100}),
-    ("fixation", 100, 300, "mean", "X", {"times": 100, "wrt": "s"}),
-    ("moment-generating", 50, 50, "mean", "2^X", {}),
-    ("moment-generating", 50, 200, "mean", "2^X", {"times": 20}),
-    ("nucleation", 10, 200, "mean", "X", {"times": 10}),
+    ("late-switch", 3, 200, "mean", "X", {"times": 3}),
+    ("mutual-repression", 4, 100, "mean", "X", {"times": 4}),
+    ("catastrophe", 10, 100, "mean", "X", {"times": 10}),
+    ("resistance", 8, 150, "mean", "X", {"times": 8}),
+    ("mixed-bursts", 30, 30, "mean", "X", {"burn_in": 10}),
+    ("mixed-bursts", 5, 200, "var", "X", {"times": 5}),
+    ("fade-out", 15, 100, "mean", "X", {"times": 15}),
+    ("fade-out", 15, 200, "mean", "X", {"times": 15, "wrt": "b"}),
+    ("saturated-decay", 30, 50, "mean", "X^3", {"times": 30}),
+    ("annihilation", 10, 100, "mean", "X", {"times": 10}),
+    ("slow-silencing", 20, 50, "mean", "X", {"times": 20}),
+    ("critical-lineage", 10, 100, "mean", "X", {"times": 10}),
+    ("critical-lineage", 10, 100, "mean", "X >= 25", {"times": 10}),
 ]
 
-
-def exact(name, stat, text, options):
-    def answer(**values):
-        network, time = NETWORKS[name](**values), options.get("times")
-        assert network.truncation(time) < 1e-7, name
-        return network.statistic(stat, OBSERVABLES[text], time)
-
-    if "wrt" in options:
-        return (answer(s=1.02 + 1e-5) - answer(s=1.02 - 1e-5)) / 2e-5
-    return answer(**options.get("set", {}))
-
-
 if __name__ == "__main__":
-    answers = {}
-    for name, t_end, runs, stat, text, options in QUESTIONS:
-        asked = {"t_end": t_end, "runs": runs, "analyze": {"stat": stat, "of": text} | options}
-        value = float(f"{exact(name, stat, text, options):.8g}")
-        answers.setdefault(name, []).append(asked | {"statistic": stat, "exact": value})
-    (HERE / "answers.json").write_text(json.dumps(answers, indent=1) + "\n")
+    write_answers(HERE, NETWORKS, OBSERVABLES, QUESTIONS)
