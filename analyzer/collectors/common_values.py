@@ -14,6 +14,7 @@ from analyzer.pilot.sample import Sample, sample_halves
 from analyzer.replay.evaluator import Evaluator, scope_of
 from analyzer.replay.occupancy import add_up
 from analyzer.replay.runs import Runs
+from schemas.expressions.comparisons import is_exact
 from schemas.expressions.trees import Expr, apply
 from schemas.results import Row
 
@@ -26,8 +27,15 @@ Value = tuple[int, tuple[int, ...]]
 class CommonValues:
     """`means` is a `steady` or a `course`, not yet planned."""
 
-    def __init__(self, means: Moments, estimand: Estimand, runs: Runs, sets: list[list[int]]):
-        self.means, self._values = means, _commonest(estimand, runs, sets)
+    def __init__(
+        self,
+        means: Moments,
+        estimand: Estimand,
+        runs: Runs,
+        sets: list[list[int]],
+        values: list[Value],
+    ) -> None:
+        self.means, self._values = means, values
         formulas = list(estimand.observables.formulas.values())
         conditions = [_all_equal([formulas[k] for k in sets[s]], v) for s, v in self._values]
         pilot = Pilot(runs, float(estimand.times[0]) if estimand.averaged else None)
@@ -43,15 +51,19 @@ def _all_equal(formulas: list[Expr], values: tuple[int, ...]) -> Expr:
     return reduce(partial(apply, "and"), equal)
 
 
-def _commonest(estimand: Estimand, runs: Runs, sets: list[list[int]]) -> list[Value]:
+def commonest(estimand: Estimand, runs: Runs, sets: list[list[int]]) -> list[Value]:
     """The whole values that the first runs spend most time at, commonest first."""
     expressions, times = estimand.observables.expressions, estimand.times
     scope = scope_of(runs.network, expressions)
     span = np.array([times[0] * estimand.averaged, times[-1] or runs.t_end])
     states, _, weight = Sample.join(sample_halves(runs, scope, span))
-    table = np.rint(np.nan_to_num(Evaluator(runs.network, expressions, scope).on(states, span[1])))
+    table = Evaluator(runs.network, expressions, scope).on(states, span[1])
+    # Others may be whole but for rounding, which the histogram ignores and a comparison would not.
+    whole = [is_exact(e, set(runs.network.model.species_names)) for e in expressions]
     weights: dict[Value, float] = {}
     for s, observables in enumerate(sets):
+        if not all(whole[k] for k in observables):
+            continue
         values, totals = add_up(table[observables], weight)
         for k in np.argsort(-totals, kind="stable")[:_MOST_VALUES]:
             weights[s, tuple(map(int, values[:, k]))] = totals[k]

@@ -10,7 +10,7 @@ import numpy as np
 
 from analyzer.collectors.base import configured, options_of
 from analyzer.collectors.by_estimator import AtSteadyState, OverTime, Tallies, comparisons
-from analyzer.collectors.common_values import CommonValues
+from analyzer.collectors.common_values import CommonValues, commonest
 from analyzer.collectors.histograms import Histograms, too_many_values
 from analyzer.collectors.moments import Course, Moments, Steady
 from analyzer.collectors.other_values import AtOtherValues, wrt_key
@@ -26,6 +26,7 @@ from analyzer.stats.stationarity import Diagnostics, drifting
 from schemas.archive.steps import Steps
 from schemas.arrays import Array, Floats
 from schemas.errors import AllstepsError
+from schemas.model.resolved import MAX_COUNT
 from schemas.results import DIAGNOSTICS, ESTIMATE, Row
 
 MAX_VALUES = 200_000
@@ -35,7 +36,7 @@ _TYPICAL_VALUES = 4096
 _LONGEST_GAP = 64
 
 
-class Weights(NamedTuple):
+class WeightedValues(NamedTuple):
     """Of one set of observables."""
 
     values: Floats  # a column for each
@@ -65,13 +66,13 @@ class Distribution(AtOtherValues):
         every = list(range(len(self.observables)))
         self._sets = [every] if self.joint else [[k] for k in every]
         self._groups = self._group_runs(self.estimand.bins * _TYPICAL_VALUES * len(self._sets))
-        if of_means:
+        if values := of_means and commonest(self.estimand, pilot.runs, self._sets):
             options = {name: getattr(self, name) for name in options_of(self)}
             means = configured(self._of_means, options | {"method": of_means, "wrt": ()})
             means.context = self.context
-            self._common = CommonValues(means, self.estimand, pilot.runs, self._sets)
+            self._common = CommonValues(means, self.estimand, pilot.runs, self._sets, values)
 
-    def _diagnose(self, chosen: list[int], key: str, weights: Weights) -> Diagnostics:
+    def _diagnose(self, chosen: list[int], key: str, weights: WeightedValues) -> Diagnostics:
         return Diagnostics()
 
     def start(self) -> Tallies:
@@ -110,7 +111,7 @@ class Distribution(AtOtherValues):
         corrected = {(row["method"], value, row["time"]): row for value, row in means}
         for k in range(len(self._sets)):
             rows = list(self._rows_of(k, accumulator))
-            yield from self._as_named(k, rows, corrected) if self._common else rows
+            yield from self._as_named(k, rows, corrected) if self._named != self.method else rows
 
     def _as_named(self, k: int, rows: list[Row], corrected: dict[Any, Row]) -> Iterator[Row]:
         levels = [row for row in rows if "parameter" not in row]
@@ -123,7 +124,7 @@ class Distribution(AtOtherValues):
                 yield row | {"method": name} | ({"eta": None} if name != shown else {}) | columns
         yield from (row for row in rows if "parameter" in row)
 
-    def _weights(self, k: int, accumulator: Tallies) -> Weights:
+    def _weights(self, k: int, accumulator: Tallies) -> WeightedValues:
         from scipy import sparse
 
         entries = {
@@ -140,7 +141,7 @@ class Distribution(AtOtherValues):
             key: sparse.csc_array((weight, (keys[0].astype(np.int64), place)), shape)
             for (key, (keys, weight)), place in zip(entries.items(), places, strict=True)
         }
-        return Weights(values, matrices)
+        return WeightedValues(values, matrices)
 
     def _rows_of(self, k: int, accumulator: Tallies) -> Iterator[Row]:
         chosen, weights, tallies = self._sets[k], self._weights(k, accumulator), accumulator.sums
@@ -176,7 +177,7 @@ class Distribution(AtOtherValues):
             both = weights.by_key["tf"], weights.by_key[key := wrt_key(parameter)]
             spread = self._spread(differentiated(ratio), *both)
             diagnostics = self._diagnose(chosen, "tf", weights)
-            found = self._derivative(spread, spreads["tf"], certain, diagnostics)
+            found = self._derivative(parameter, spread, spreads["tf"], certain, diagnostics)
             yield from rows("tf", key, found, {"parameter": np.array(parameter)})
 
     def _sums(self, weights: Any, columns: Floats) -> Floats:
@@ -203,7 +204,7 @@ class _DistributionOverTime(Distribution, OverTime):
 class _SteadyDistribution(Distribution, AtSteadyState):
     _of_means = Steady
 
-    def _diagnose(self, chosen: list[int], key: str, weights: Weights) -> Diagnostics:
+    def _diagnose(self, chosen: list[int], key: str, weights: WeightedValues) -> Diagnostics:
         values, own = weights.values, weights.by_key[key]
         followed = weights.by_key[self._keys({})["tf"]]
         centred = (values - np.median(values, axis=1, keepdims=True)).T
@@ -226,7 +227,7 @@ def _without_noise(values: Floats, is_sum: bool) -> Floats:
 def _support(seen: list[Floats]) -> tuple[Floats, list[Array]]:
     """The distinct values in order, with short gaps between counts filled; and each one's place."""
     values, _ = distinct(np.hstack(seen))
-    if len(values) == 1 and not (values % 1).any():
+    if len(values) == 1 and not (values % 1).any() and np.abs(values).max() < MAX_COUNT:
         ordered = np.sort(values[0])
         stride = np.gcd.reduce(np.diff(ordered).astype(np.int64)) or 1
         if (ordered[-1] - ordered[0]) / stride < _LONGEST_GAP + 2 * len(ordered):

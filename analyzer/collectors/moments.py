@@ -89,13 +89,14 @@ class Moments(AtOtherValues):
         slopes, spreads = {"tf": sums[key]}, dict[str, Spread]()
         for name in self.method:
             if isinstance(own := self._summations.get(key + name), Differentiation):
-                parts = (sums[k].sums for k in ("tf", name, key, key + name))
+                parts = (sums[k].sums for k in ("tf", name, key))
                 slopes[name] = own.best(stat, tallies[key + name], *parts)
         for name, slope in slopes.items():
             both = np.concatenate([sums[name].sums, slope.sums], axis=-1)
             spreads[name] = self.estimand.spread(differentiated(statistic), both)
             drifts = diagnostics[name].drifts | self._slope_drifts(statistic, both)
             found = self._derivative(
+                parameter,
                 slope.judged(spreads[name], spreads["tf"]),
                 levels["tf"],
                 self.estimand.certain,

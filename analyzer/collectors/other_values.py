@@ -85,12 +85,18 @@ class AtOtherValues(ByEstimator):
         return np.array(False)
 
     def _derivative(
-        self, spread: Spread, level: Spread, certain: Bools, diagnostics: Diagnostics
+        self,
+        parameter: str,
+        spread: Spread,
+        level: Spread,
+        certain: Bools,
+        diagnostics: Diagnostics,
     ) -> Estimates:
         """`level` is the estimate itself."""
         found = interval(spread, self.estimand.runs, Unseen(step=0.0))
+        scale = abs(self.estimand.network.model.initial_values[parameter]) or 1
+        flat = spread.stderr <= 1e-12 * (np.abs(level.value) / scale + np.abs(spread.value))
         # Without variation in the observable, a derivative of zero says nothing.
-        flat = spread.stderr <= 1e-12 * (1 + np.abs(level.value))
         blind = flat & level.zero_variance & ~certain
         found, blank = found.exactly(flat), np.full_like(found.value, np.nan)
         found = found.where(blind, found._replace(stderr=blank, low=blank, high=blank))

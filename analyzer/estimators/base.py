@@ -90,12 +90,13 @@ class Summation(Generic[E]):
 
 
 class Differentiation(Summation[Estimand]):
-    """Its sums are another estimate of the derivatives of the terms' sums in one parameter."""
+    """It improves on the derivatives of the sums of `tf` in one parameter, through `best`."""
 
-    def best(
-        self, stat: str, tally: Any, followed: Floats, level: Floats, plain: Floats, own: Floats
-    ) -> Summed:
-        """From the sums of `tf` and of its estimator, and the derivatives by `tf` and by itself."""
+    def sums(self, tally: Any, followed: Floats) -> Floats:
+        return followed
+
+    def best(self, stat: str, tally: Any, followed: Floats, level: Floats, plain: Floats) -> Summed:
+        """From the sums of `tf`, those of its own estimator, and the derivatives by `tf`."""
         raise NotImplementedError
 
 

@@ -9,6 +9,7 @@ from analyzer.replay.time_bins import ranges
 from analyzer.replay.visits import Visits, time_spent
 from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats
+from schemas.errors import AllstepsError
 from schemas.expressions.bounds import Enclosure, bounds
 from schemas.expressions.trees import CONDITIONS, TIME, Expr, bind, symbol, uses_time, walk
 from schemas.kernels.compiler import compile_program
@@ -24,7 +25,9 @@ _ERROR = _WEIGHTS - np.array([1, 0, 4, 0, 1]) / 6
 _TOLERANCE = 1e-5
 # A piece may err by this share of the largest beside it, as in the far tail of a pulse.
 _NEGLIGIBLE = 1e-9
-_STAYS_AT_ONCE, _MOST_PIECES, _MOST_HALVINGS = 1 << 12, 1 << 20, 40
+_PIECES_AT_ONCE, _MOST_HALVINGS = 1 << 12, 40
+# Each entry that waits stands for a doubling of the work.
+_MOST_WAITING = 18
 
 
 class Quadrature:
@@ -70,19 +73,27 @@ class Quadrature:
 
     def _integrals(self, states: Floats, start: Floats, length: Floats) -> Floats:
         found = np.zeros((len(self.evaluator.program.outputs), len(start)))
-        for first in range(0, len(start), _STAYS_AT_ONCE):
+        # Pieces that are yet to be looked at: their stays, their starts, and how often halved.
+        waiting = [(np.arange(len(start)), start, 0)]
+        while waiting:
             heartbeat()
-            stay = np.arange(first, min(first + _STAYS_AT_ONCE, len(start)))
-            low, halvings = start[stay], 0
-            while len(stay):
-                share = 0.5**halvings
-                own, width = states[:, stay], length[stay] * share
-                at_limit = halvings == _MOST_HALVINGS or len(stay) > _MOST_PIECES
-                done = at_limit | self._is_smooth(own, low, width, share)
-                means = _WEIGHTS @ _at_nodes(self.evaluator, own[:, done], low[done], width[done])
-                np.add.at(found.T, stay[done], (means * width[done]).T)
+            stay, low, halvings = waiting.pop()
+            if len(stay) > _PIECES_AT_ONCE:
+                parts = (slice(_PIECES_AT_ONCE, None), slice(_PIECES_AT_ONCE))
+                waiting += [(stay[part], low[part], halvings) for part in parts]
+                continue
+            own, width = states[:, stay], length[stay] * 0.5**halvings
+            done = (halvings == _MOST_HALVINGS) | self._is_smooth(own, low, width, 0.5**halvings)
+            means = _WEIGHTS @ _at_nodes(self.evaluator, own[:, done], low[done], width[done])
+            np.add.at(found.T, stay[done], (means * width[done]).T)
+            if not done.all():
                 low = np.append(low[~done], low[~done] + width[~done] / 2)
-                stay, halvings = np.tile(stay[~done], 2), halvings + 1
+                waiting.append((np.tile(stay[~done], 2), low, halvings + 1))
+            if len(waiting) > _MOST_WAITING:
+                raise AllstepsError(
+                    "A formula changes too fast in time to be integrated between the steps. "
+                    "Simplify it, or ask without `wrt` and `set`."
+                )
         return found
 
     def _is_smooth(self, states: Floats, low: Floats, width: Floats, share: float) -> Bools:
@@ -91,7 +102,10 @@ class Quadrature:
         ends = evaluate(self._bounds, np.vstack([states, low, low + width]))
         size = _WEIGHTS @ np.abs(values)
         rough = np.abs(_ERROR @ values) * share > _TOLERANCE * size
-        spread, largest = ends[1::2] - ends[::2], np.fmax.reduce(size * width, axis=1)[:, None]
+        spread, largest = (
+            ends[1::2] - ends[::2],
+            np.fmax.reduce(size * width, axis=1, initial=0)[:, None],
+        )
         matters = spread * width > _NEGLIGIBLE * largest
         return np.asarray(~((rough | (spread > size / 2)) & matters).any(axis=0))
 

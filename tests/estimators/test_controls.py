@@ -142,3 +142,19 @@ def test_an_oscillator_gains_where_no_linearisation_does(ask):
     # Their difference has mean zero, and a variance that is less than that of tf.
     gap = table.estimate["cv"].to_numpy() - table.estimate["tf"].to_numpy()
     assert np.abs(gap / table.stderr["tf"].to_numpy()).max() < 4
+
+
+def test_values_that_are_whole_but_for_rounding_keep_their_probability(ask):
+    model = "=> X; 10\nX => ; X\n=> Y; 10\nY => ; Y\nX = 0; Y = 0"
+    options = {"times": 2, "of": "0.1*X + 0.2*Y", "method": "tf,cv"}
+    table = ask(model, 2, 200, "distribution", **options).set_index("method")
+    assert table.estimate["cv"].tolist() == table.estimate["tf"].tolist()
+
+
+def test_a_control_that_overflows_is_not_used(ask):
+    model = (
+        "=> X; k\nX => ; X\nX => Y; 4*X\n2 X + Y => 3 X; X*(X - 1)*Y/100\nX = 10; Y = 40; k = 10"
+    )
+    table = ask(model, 600, 20, points=1501, of="X - 10", wrt="k", method="tf,cv")
+    last = table.query("time == 600 and parameter == 'k'").set_index("method")
+    assert last.stderr["cv"] == pytest.approx(last.stderr["tf"], rel=1e-6)

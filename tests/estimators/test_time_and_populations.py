@@ -85,3 +85,10 @@ def test_a_steady_average_of_what_grows_within_a_stay(ask):
     table = ask(model, 200, 100, of="V", stat="mean,var", burn_in=10)
     assert np.abs(z_scores(table, np.where(table.statistic == "mean", 1.5, 0.25))).max() < 4
     assert table.note.isna().all()
+
+
+@pytest.mark.parametrize(("k", "unit"), [(5, 1e-15), (5e13, 1)])
+def test_a_derivative_in_small_units_keeps_its_error_bar(ask, k, unit):
+    model = f"=> X; 5*k/{k}\nX => ; X\nk = {k}; X = 0"
+    table = ask(model, 2, 200, times=2, of=f"{unit}*X", wrt="k").query("parameter == 'k'")
+    assert abs(z_scores(table, 5 * (1 - np.exp(-2)) * unit / k)[0]) < 4

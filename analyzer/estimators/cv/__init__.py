@@ -3,6 +3,7 @@
 These are the approximating martingales of Henderson and Glynn, Math. Oper. Res. 27, 253 (2002).
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import comb
 
@@ -18,7 +19,7 @@ from analyzer.estimators.cv.galerkin.course import MartingalesOverTime, coarse_e
 from analyzer.estimators.cv.galerkin.fit import fit
 from analyzer.estimators.cv.galerkin.steady import SteadyMartingales
 from analyzer.estimators.cv.sampled import features
-from analyzer.estimators.cv.sampled.linear import linear_control
+from analyzer.estimators.cv.sampled.linear import LinearControl, linear_control
 from analyzer.estimators.cv.sampled.paths import Sampler
 from analyzer.estimators.cv.sampled.squares import squares_control
 from analyzer.estimators.cv.trial import FEWEST_RUNS, Trial
@@ -33,8 +34,10 @@ from schemas.expressions.trees import uses_time
 # Fitting q functions to n runs costs about q / n of the variance (Lavenberg and Welch, 1981), and
 # each fit has half the runs.
 _RUNS_PER_FUNCTION = 12
-# A limit on the cost of the default.
-_FEW_TARGETS = 20_000
+# On a course, a gain of this much for each run leaves a basis too little to add.
+_NEAR_THE_LIMIT = 2
+# Limits on cost: of the default, and of the basis, which needs matrices for each time.
+_FEW_TARGETS, _MOST_BASIS_TIMES = 20_000, 1100
 
 
 class ControlVariates(Estimator):
@@ -48,21 +51,29 @@ class ControlVariates(Estimator):
 
     def steady(self, estimand: SteadyState, runs: Runs) -> Summation[SteadyState]:
         species = [n for n in _basis_species(estimand, runs) if can_be_steady(runs.network, n)]
-        if not species:
-            return _corrected(estimand, runs, None)
-        fitted = fit(estimand, runs, species, estimand.times[[0, -1]], np.inf)
-        has_events = bool((runs.events()[1] > estimand.times[0]).any())
-        return _corrected(estimand, runs, SteadyMartingales(estimand, fitted, has_events))
+
+        def basis() -> Family:
+            fitted = fit(estimand, runs, species, estimand.times[[0, -1]], np.inf)
+            has_events = bool((runs.events()[1] > estimand.times[0]).any())
+            return SteadyMartingales(estimand, fitted, has_events)
+
+        return _corrected(estimand, runs, basis if species else None)
 
     def course(self, estimand: TimeCourse, runs: Runs) -> Summation[TimeCourse]:
         if len(runs) < ENOUGH_RUNS or not estimand.times[-1]:
             return Corrected(estimand, [])
-        if not (species := _basis_species(estimand, runs)):
-            return _corrected(estimand, runs, None)
-        most = len(runs) // _RUNS_PER_FUNCTION
-        fitted = fit(estimand, runs, species, coarse_edges(estimand, runs, len(species)), most)
-        edges = fine_edges(estimand, runs.t_end, len(species), fitted.edges)
-        return _corrected(estimand, runs, MartingalesOverTime(estimand, fitted, edges))
+        species = _basis_species(estimand, runs) if estimand.bins <= _MOST_BASIS_TIMES else []
+
+        def basis() -> Family:
+            edges, most = (
+                coarse_edges(estimand, runs, len(species)),
+                len(runs) // _RUNS_PER_FUNCTION,
+            )
+            fitted = fit(estimand, runs, species, edges, most)
+            edges = fine_edges(estimand, runs.t_end, len(species), edges)
+            return MartingalesOverTime(estimand, fitted, edges)
+
+        return _corrected(estimand, runs, basis if species else None)
 
     def derivative(self, estimand: Estimand, runs: Runs, parameter: str) -> Differentiation | None:
         score = Sensitivity(estimand, parameter, memory=np.inf)
@@ -79,26 +90,40 @@ def _basis_species(estimand: Estimand, runs: Runs) -> list[str]:
     return upstream.species if usable else []
 
 
-def _corrected(estimand: Asked, runs: Runs, basis: Family | None) -> Corrected[Asked]:
-    """By whichever families pay."""
-    observables, tried = estimand.observables, len(runs) >= FEWEST_RUNS
-    species, complete, _ = observables.upstream
-    # A basis with every count and every product of two holds all that the linear control does.
-    fits = complete and comb(len(species) + 2, 2) <= MOST_FUNCTIONS
-    changes = runs.network.model.events or uses_time(*observables.expressions)
-    needless = not species or (basis and fits and not changes and not tried)
-    linear = None if needless else linear_control(estimand, runs)
-    squares = linear and squares_control(linear, runs)
-    families = [family for family in (basis, linear, squares) if family]
-    if families:
-        unseen = with_switches(estimand.unseen, runs, observables, estimand.times[-1])
+def _corrected(estimand: Asked, runs: Runs, basis: Callable[[], Family] | None) -> Corrected[Asked]:
+    if not estimand.observables.upstream.species:
+        return Corrected(estimand, [])
+    choose = _paying if len(runs) >= FEWEST_RUNS else _untried
+    if families := choose(estimand, runs, basis):
+        unseen = with_switches(estimand.unseen, runs, estimand.observables, estimand.times[-1])
         estimand = replace(estimand, unseen=unseen)
-    if not (tried and families):
-        return Corrected(estimand, families)
-    trial = Trial(estimand, runs)
-    trial.run(families)
-    if linear and not estimand.averaged and len(species) <= features.MOST_SPECIES:
+    return Corrected(estimand, families)
+
+
+def _linearised(linear: LinearControl | None, runs: Runs) -> list[Family]:
+    squares = squares_control(linear, runs) if linear else None
+    return [family for family in (linear, squares) if family]
+
+
+def _untried(estimand: Estimand, runs: Runs, basis: Callable[[], Family] | None) -> list[Family]:
+    """A basis with every count and every product of two holds all that the linear control does."""
+    species, complete, _ = estimand.observables.upstream
+    fits = complete and comb(len(species) + 2, 2) <= MOST_FUNCTIONS
+    changes = runs.network.model.events or uses_time(*estimand.observables.expressions)
+    if basis and fits and not changes:
+        return [basis()]
+    return [*([basis()] if basis else []), *_linearised(linear_control(estimand, runs), runs)]
+
+
+def _paying(estimand: Estimand, runs: Runs, basis: Callable[[], Family] | None) -> list[Family]:
+    """The cheapest are tried first, and the others only if they could still pay."""
+    trial, linear = Trial(estimand, runs), linear_control(estimand, runs)
+    trial.run(_linearised(linear, runs))
+    if basis and (estimand.averaged or trial.might_pay(0, _NEAR_THE_LIMIT * len(runs))):
+        trial.run([basis()])
+    few = len(estimand.observables.upstream.species) <= features.MOST_SPECIES
+    if linear and few and not estimand.averaged:
         sampler = Sampler(runs, features.feature_edges(estimand), linear.sampler.equations)
         if trial.might_pay(sampler.cost + features.COST, features.MOST_GAIN):
             trial.run([features.FeatureControl(estimand, runs, sampler)])
-    return Corrected(estimand, trial.paying())
+    return trial.paying()

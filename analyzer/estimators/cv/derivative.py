@@ -49,19 +49,16 @@ class CorrectedDerivative(Differentiation):
             linear.add_paths(tally[0], paths, linear.sampler.increments(paths) * score - push)
             tally[1].add_runs(paths.run, linear.terms(paths)[..., : self.width] * score)
 
-    def sums(self, tally: Several, followed: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            own = tally[1].sums - self._linear.carried(tally[0])
-        return np.asarray(np.nan_to_num(own, posinf=0, neginf=0))
-
     def best(
-        self, stat: str, tally: Several, followed: Floats, level: Floats, plain: Floats, own: Floats
+        self, stat: str, tally: Several, followed: Floats, level: Floats, plain: Floats
     ) -> Summed:
-        estimand, control, total = self.estimand, plain - own, self.estimand.total(level)
-        # All the observables share the weight, so its control goes to each of them instead.
-        control -= control[..., :1] * total / total[..., :1]
+        estimand, total = self.estimand, self.estimand.total(level)
         slope = differentiated(partial(self.observables.statistic, stat))
+        # A control that overflows is no number, and is never chosen.
         with np.errstate(all="ignore"):
+            control = plain - (tally[1].sums - self._linear.carried(tally[0]))
+            # All the observables share the weight, so its control goes to each of them instead.
+            control -= control[..., :1] * (total / total[..., :1])
             return Selection(estimand, stat, followed).corrected(
                 plain,
                 lambda sums: estimand.spread(slope, np.concatenate([level, sums], axis=-1)),

@@ -49,6 +49,8 @@ class Trial:
         self._options: dict[Family, list[Option]] = {}
 
     def run(self, families: list[Family]) -> None:
+        if not families:
+            return
         groups, carry = RunGroups(len(self._runs), len(self._runs)), Carry()
         plain, corrected = real_visits(self._estimand), Corrected(self._estimand, families)
         followed, tallies = plain.tally(groups), corrected.tally(groups)
@@ -92,13 +94,15 @@ class Trial:
     def paying(self) -> list[Family]:
         """All of them, if the trial's runs hardly varied."""
         chosen = list(zip(self._options, self._best(), strict=True))
-        if np.isnan(chosen[0][1].left).all():
+        if all(np.isnan(option.left).all() for _, option in chosen):
             return list(self._options)
         return [family.first(option.controls) for family, option in chosen if option.controls]
 
 
 def _gain(options: tuple[Option, ...]) -> float:
     """The geometric mean over the middle half of the estimates, each by its best control."""
+    if not options:
+        return 1.0
     logarithms = []
     for left in np.min([option.left for option in options], axis=0):
         known = np.sort(left[~np.isnan(left)])
