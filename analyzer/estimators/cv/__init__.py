@@ -34,8 +34,9 @@ from schemas.expressions.trees import uses_time
 # Fitting q functions to n runs costs about q / n of the variance (Lavenberg and Welch, 1981), and
 # each fit has half the runs.
 _RUNS_PER_FUNCTION = 12
-# On a course, a gain of this much for each run leaves a basis too little to add.
-_NEAR_THE_LIMIT = 2
+# On a course, a gain of this much for each run leaves a basis too little to add: if it has few
+# enough species to be nearly exact, and if not.
+_ENOUGH_GAIN, _FEW_SPECIES = {True: 2.0, False: 0.5}, 6
 # Limits on cost: of the default, and of the basis, which needs matrices for each time.
 _FEW_TARGETS, _MOST_BASIS_TIMES = 20_000, 1100
 
@@ -119,10 +120,11 @@ def _paying(estimand: Estimand, runs: Runs, basis: Callable[[], Family] | None) 
     """The cheapest are tried first, and the others only if they could still pay."""
     trial, linear = Trial(estimand, runs), linear_control(estimand, runs)
     trial.run(_linearised(linear, runs))
-    if basis and (estimand.averaged or trial.might_pay(0, _NEAR_THE_LIMIT * len(runs))):
+    species = len(estimand.observables.upstream.species)
+    enough = _ENOUGH_GAIN[species <= _FEW_SPECIES] * len(runs)
+    if basis and (estimand.averaged or trial.might_pay(0, enough)):
         trial.run([basis()])
-    few = len(estimand.observables.upstream.species) <= features.MOST_SPECIES
-    if linear and few and not estimand.averaged:
+    if linear and species <= features.MOST_SPECIES and not estimand.averaged:
         sampler = Sampler(runs, features.feature_edges(estimand), linear.sampler.equations)
         if trial.might_pay(sampler.cost + features.COST, features.MOST_GAIN):
             trial.run([features.FeatureControl(estimand, runs, sampler)])
