@@ -74,7 +74,9 @@ def test_a_state_too_short_to_sample_adds_no_bias(ask, monkeypatch):
 
     assert abs(score()) < 4
     monkeypatch.setattr(selection, "_OFF_CENTRE", np.inf)
-    monkeypatch.setattr(linear, "well_sampled", lambda r, s, e, j: RateEquations.of(r.network, j))
+    monkeypatch.setattr(
+        linear, "well_sampled", lambda r, s, e, j: (RateEquations.of(r.network, j), 0)
+    )
     assert abs(score()) > 4
 
 

@@ -123,7 +123,10 @@ def _paying(estimand: Estimand, runs: Runs, basis: Callable[[], Family] | None) 
     species = len(estimand.observables.upstream.species)
     enough = _ENOUGH_GAIN[species <= _FEW_SPECIES] * len(runs)
     if basis and (estimand.averaged or trial.might_pay(0, enough)):
-        trial.run([basis()])
+        trial.run([fitted := basis()])
+        if linear and linear.spiky:
+            # The trial flatters the linear control.
+            trial.keep_if_useful(fitted)
     if linear and species <= features.MOST_SPECIES and not estimand.averaged:
         sampler = Sampler(runs, features.feature_edges(estimand), linear.sampler.equations)
         if trial.might_pay(sampler.cost + features.COST, features.MOST_GAIN):

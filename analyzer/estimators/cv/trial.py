@@ -91,6 +91,12 @@ class Trial:
         """Whether a further control could, at best."""
         return (1 + cost / self._base_cost) * _gain(self._best()) < most_gain
 
+    def keep_if_useful(self, family: Family) -> None:
+        """Keep its first control, whatever the others do, if that alone halves the variance."""
+        _, *options = self._options[family]
+        if _gain((options[0],)) >= 2:
+            self._options[family] = options
+
     def paying(self) -> list[Family]:
         """All of them, if the trial's runs hardly varied."""
         chosen = list(zip(self._options, self._best(), strict=True))

@@ -45,8 +45,9 @@ def linear_control(estimand: Estimand, runs: Runs) -> "LinearControl | None":
         edges, joined = course_edges(estimand, shared_event_times(runs), affordable), 1
     if len(edges) > room or not len(activity.species):
         return None
-    equations = well_sampled(pilot, len(pilot) / len(runs), edges, activity.reactions)
-    return LinearControl(estimand, Sampler(runs, edges, equations), activity.species, joined)
+    equations, spiky = well_sampled(pilot, len(pilot) / len(runs), edges, activity.reactions)
+    sampler = Sampler(runs, edges, equations)
+    return LinearControl(estimand, sampler, activity.species, joined, spiky)
 
 
 class LinearTally(NamedTuple):
@@ -64,13 +65,17 @@ class LinearTally(NamedTuple):
 class LinearControl(Family):
     """It follows these `species`. Each of its time bins is made of `joined` of the sampler's."""
 
-    def __init__(self, estimand: Estimand, sampler: Sampler, species: Ints, joined: int) -> None:
+    def __init__(
+        self, estimand: Estimand, sampler: Sampler, species: Ints, joined: int, spiky: bool
+    ) -> None:
         super().__init__(estimand, sampler.bins // joined * len(species))
         network, times = estimand.network, estimand.times
         self.sampler, self._edges, self._joined = sampler, sampler.edges[::joined], joined
         self.species, self.linearisation = species, Linearisation(network, species)
         self.slopes = Slopes(network, self.observables.expressions)
         self.program = compile_program(self.observables.terms, network.inputs)
+        # Whether few samples carry some drift, so that a few runs do not show all its noise.
+        self.spiky = spiky
         self._resets = Resets(network, species)
         # The estimand's time bin that each bin ends, or at steady state lies in; else negative.
         self._targets = np.searchsorted(times, self._edges[1:])

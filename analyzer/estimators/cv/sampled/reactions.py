@@ -64,10 +64,12 @@ def _has_reactants(network: Network, present: Bools) -> list[bool]:
     return [reaction.reactants.keys() <= names for reaction in network.model.reactions]
 
 
-def well_sampled(runs: Runs, share: float, edges: Floats, chosen: Ints) -> RateEquations:
+def well_sampled(
+    runs: Runs, share: float, edges: Floats, chosen: Ints
+) -> tuple[RateEquations, bool]:
     """A reaction is, if one sample of it is worth at most a firing, or if many samples carry it.
 
-    These runs are a `share` of all.
+    These runs are a `share` of all. Also returns whether they alone are too few for some.
     """
     network, sampler = runs.network, Sampler(runs, edges, RateEquations.of(runs.network, chosen))
     program, weight = sampler.equations.program, np.repeat(np.diff(edges) / 2, 2)
@@ -84,10 +86,12 @@ def well_sampled(runs: Runs, share: float, edges: Floats, chosen: Ints) -> RateE
                 squares += (rates * rates) @ weights[part] ** 2
     fastest = at_states(program, _enabling(network, chosen, largest)[None], edges[-1:])[:, 0]
     agrees = (firings - integral) ** 2 <= _AGREEMENT**2 * (1 + firings + squares)
-    # The firings in all the runs, over the worth of a sample that holds some.
-    carried = firings / share * integral > _CARRIERS * squares
-    kept = agrees & (carried | (fastest * weight.max() <= 1))
-    return sampler.equations if kept.all() else RateEquations.of(network, chosen[kept])
+    # The firings, over the worth of a sample that holds some.
+    carriers = np.divide(firings * integral, squares, out=0 * squares, where=squares > 0)
+    slow = fastest * weight.max() <= 1
+    kept = agrees & (slow | (carriers > _CARRIERS * share))
+    equations = sampler.equations if kept.all() else RateEquations.of(network, chosen[kept])
+    return equations, bool((kept & ~slow & (carriers < _CARRIERS)).any())
 
 
 def _enabling(network: Network, reactions: Ints, state: Floats) -> Floats:
