@@ -54,8 +54,8 @@ def plot(steps: list[dict[str, Any]], answers: list[dict[str, Any]]) -> Figure:
         if "times as efficient" in row
     }
     for axes, values, label in (
-        (left, works, "Recording every step: times as fast as the fastest peer"),
-        (right, ratios, "An answer: times as efficient as the fastest peer"),
+        (left, works, "Recording every step: times as fast"),
+        (right, ratios, "An answer: times as efficient"),
     ):
         axes.barh(list(values), [value - 1 for value in values.values()], left=1)
         for row, value in enumerate(values.values()):

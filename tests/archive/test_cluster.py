@@ -92,6 +92,15 @@ def cluster(running, tmp_path, monkeypatch):
     return running
 
 
+def test_draws_bursts_rate_rules_and_tables(cluster):
+    options = {"model": CELL, "input": {"u": CELL.with_suffix(".csv")}, "t_end": 4}
+    local = record("local", **options)
+    remote = record("remote", **options, workers=None, scheduler=cluster.client)
+    assert_same_steps(remote, local)
+    question = {"of": "X/V, u*k", "points": 5}
+    assert local.sample(**question).identical(remote.sample(**question, scheduler=cluster.client))
+
+
 def test_the_commands_give_the_local_results(cluster, reference):
     flags = ("--scheduler", cluster.address)
     done = cli(
@@ -231,12 +240,3 @@ def test_dask_is_needed_only_with_a_scheduler(reference, tmp_path):
     assert cli("analyze", reference, "-m", "tf", cwd=tmp_path).returncode == 0
     done = cli("analyze", reference, "--scheduler", "127.0.0.1:0", cwd=tmp_path)
     assert_refused(done, "dask[distributed]")
-
-
-def test_draws_bursts_rate_rules_and_tables(cluster):
-    options = {"model": CELL, "input": {"u": CELL.with_suffix(".csv")}, "t_end": 4}
-    local = record("local", **options)
-    remote = record("remote", **options, workers=None, scheduler=cluster.client)
-    assert_same_steps(remote, local)
-    question = {"of": "X/V, u*k", "points": 5}
-    assert local.sample(**question).identical(remote.sample(**question, scheduler=cluster.client))

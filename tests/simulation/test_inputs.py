@@ -150,7 +150,9 @@ def test_a_long_table_is_kept_in_the_archive(tmp_path):
     assert_same_steps(
         archive, allsteps.record(BIRTH, input={"u": (time, rate)}, runs=3000, **options)
     )
-    (row,) = allsteps.analyze(allsteps.verify(archive), "course", times=50).itertuples()
+    (row,) = allsteps.analyze(
+        allsteps.verify(archive), "course", times=50, method="tf"
+    ).itertuples()
     assert abs(row.estimate - np.trapezoid(rate[:50_000], time[:50_000])) < 4 * row.stderr < 0.3
 
 

@@ -58,8 +58,8 @@ def test_an_archive_that_the_first_release_thinned_goes_on_as_it_began(tmp_path)
     allsteps.verify(extended)
     assert_same_steps(extended, HERE / "simulation/released/thinned-pulse.h5", runs=20)
     table = allsteps.analyze(extended, "course", of="X", times=3)
-    assert table.method.tolist() == ["tf"]
-    assert abs(z_scores(table, mean_at_3(9))[0]) < 4
+    assert table.method.tolist() == ["tf", "cv"]
+    assert abs(z_scores(table, mean_at_3(9))).max() < 4
 
 
 @pytest.mark.parametrize(

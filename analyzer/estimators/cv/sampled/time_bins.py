@@ -7,7 +7,7 @@ from analyzer.replay.time_bins import ranges
 from schemas.arrays import Floats, Ints
 
 # The gain grows with the square of the number of bins, until it meets its limit or the curvature.
-_BINS = (32, 512)
+_BINS, _FEWEST_PER_TARGET = (32, 512), 2
 # Their distances from a target go as this power of their number. Of the published models, 2 is best
 # for the slow species and 3 for the stiff.
 _NARROWING = 2.5
@@ -18,7 +18,8 @@ def course_edges(estimand: Estimand, events: Floats, affordable: float) -> Float
 
     The bins narrow toward each target, for species that forget their past quickly.
     """
-    count, targets = int(np.clip(affordable, *_BINS)), np.union1d(0, estimand.times)
+    targets = np.union1d(0, estimand.times)
+    count = int(np.clip(max(affordable, _FEWEST_PER_TARGET * len(targets)), *_BINS))
     spans = np.diff(targets)
     parts = np.maximum(np.rint((spans / targets[-1] + 1 / len(spans)) / 2 * count), 1).astype(int)
     span, k = ranges(0 * parts, parts)
