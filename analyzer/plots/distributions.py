@@ -24,7 +24,9 @@ def distributions(rows: Sequence[Row], archives: Archives) -> Chart:
         return _over_time(rows, archives)
     panels = [
         Panel(naming.panel_title(own, archives, "time", "archive"), partial(_histogram, own))
-        for own in grouped(rows, ["observable", "statistic", "time", "archive"]).values()
+        for own in grouped(
+            rows, ["observable", "statistic", "parameter", "time", "archive"]
+        ).values()
     ]
     title = naming.chart_title(rows, archives, "95% intervals")
     return Chart(title, panels, naming.remarks(rows))
@@ -52,9 +54,14 @@ def _histogram(rows: list[Row], axes: Axes) -> None:
     marks.label_axes(axes, rows[0].get("axis", "value"), naming.quantity_name(rows[0]))
 
 
+def _levels(rows: Sequence[Row]) -> Sequence[Row]:
+    """Without the derivatives, whose signs a heat map would not show."""
+    return [row for row in rows if not row["parameter"]] or rows
+
+
 def _over_time(rows: Sequence[Row], archives: Archives) -> Chart:
     panels = []
-    for own in grouped(rows, ["observable", "statistic", "archive", "method"]).values():
+    for own in grouped(_levels(rows), ["observable", "statistic", "archive", "method"]).values():
         points = np.array([marks.column(own, "time"), marks.column(own, "value")])
         draw = partial(_heat_map, points, own, ("time", "value"), False)
         panels.append(Panel(naming.panel_title(own, archives, "archive", "method"), draw))
@@ -64,7 +71,7 @@ def _over_time(rows: Sequence[Row], archives: Archives) -> Chart:
 def joint(rows: Sequence[Row], archives: Archives) -> Chart:
     """Of more than two observables, each pair, summed over the others."""
     panels = []
-    for own in grouped(rows, ["observable", "time", "archive", "method"]).values():
+    for own in grouped(_levels(rows), ["observable", "time", "archive", "method"]).values():
         points = np.array([row["value"] for row in own], float).T
         names = _parts(str(own[0]["observable"]), len(points))
         title = naming.panel_title(own, archives, "time", "archive", "method")

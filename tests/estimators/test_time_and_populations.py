@@ -92,3 +92,9 @@ def test_a_derivative_in_small_units_keeps_its_error_bar(ask, k, unit):
     model = f"=> X; 5*k/{k}\nX => ; X\nk = {k}; X = 0"
     table = ask(model, 2, 200, times=2, of=f"{unit}*X", wrt="k").query("parameter == 'k'")
     assert abs(z_scores(table, 5 * (1 - np.exp(-2)) * unit / k)[0]) < 4
+
+
+def test_a_distribution_and_its_derivative_are_drawn_apart(ask):
+    table = ask("=> X; k\nX => ; X\nk = 2; X = 0", 2, 100, "distribution", times=2, wrt="k")
+    labels = [axes.get_ylabel() for axes in allsteps.plot(table).axes]
+    assert labels == ["probability", "d probability / d k"]
