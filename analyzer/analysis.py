@@ -23,8 +23,10 @@ from analyzer.request import Request, make_request
 from schemas.archive.invariants import Invariant
 from schemas.arrays import Floats
 from schemas.errors import AllstepsError, log
+from schemas.expressions.trees import walk
 from schemas.model.resolved import ResolvedModel
 from schemas.model.stopping import stop_condition
+from schemas.model.time_unit import time_unit
 from schemas.parallel import Pool, Progress, listening, no_progress
 from schemas.results import Row, complete, mark_best
 
@@ -34,7 +36,8 @@ class Result:
     rows: list[Row]
     # By each `archive` label, or by path if there is one: the burn-ins, the parameter values, the
     # values in which that archive differs from the others, those that it was reweighted to, the
-    # observables' display names, and how many runs stopped on a condition.
+    # observables' display names, those that count molecules, the unit of time, the methods that
+    # were named, and how many runs stopped on a condition.
     archives: dict[str, dict[str, Any]] = field(default_factory=dict)
     # What it came from, unless it was read from a table.
     request: Request = field(default=Request((), {}))
@@ -89,7 +92,8 @@ def analyze_runs(
             # What follows from other values by a formula is no axis of a sweep.
             "differs": {n: v for n, v in differs.items() if n not in model.formulas},
             "set": dict(options.get("set", {})),
-            "labels": labels_of(model, (row["observable"] for row in own)),
+            "methods": list(options.get("method", ())),
+            **wording_of(model, (row["observable"] for row in own)),
         }
     weighted = all(runs.network.model.tilts for runs in groups)
     return Result(rows, archives, request if weighted else asked, groups)
@@ -147,10 +151,19 @@ def _finished(collector: Collector, accumulator: Any) -> list[Row]:
     return rows
 
 
-def labels_of(model: ResolvedModel, observables: Iterable[object]) -> dict[str, str]:
-    """The display names that the model file gives to these observables."""
-    wanted = set(map(str, observables))
+def wording_of(model: ResolvedModel, observables: Iterable[object]) -> dict[str, Any]:
+    """What the model file says of these observables and of time, for the labels of figures."""
+    wanted = dict.fromkeys(map(str, observables))
     labels = {s.name: s.label for s in model.species} | {q.name: q.label for q in model.quantities}
+    # A species, or a sum of them. One that only counts a reaction's firings is no molecule.
+    counts = {name for name in model.species_names if not name.endswith(".firings")}
+    counts |= {
+        q.name
+        for q in model.quantities
+        if q.name in wanted and all(e.op == "add" or e.name in counts for e in walk([q.formula]))
+    }
     return {
-        name: text for name, text in labels.items() if name in wanted and text not in ("", name)
+        "labels": {name: labels[name] for name in wanted if labels.get(name, "") not in ("", name)},
+        "counts": [t for t in wanted if all(term.strip() in counts for term in t.split("+"))],
+        "time_unit": time_unit(model.source),
     }

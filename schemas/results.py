@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum
 from numbers import Real
@@ -92,8 +93,11 @@ class Cautions(str):
     @staticmethod
     def parse(text: str) -> Cautions:
         """From a table that has been outside the program, and so kept only the text."""
+        # Some have one head, and differ only after it. Others were worded otherwise in the past.
+        told = {c for c in Caution if (start := re.split("[{`]", c.value)[0]) and start in text}
         heads = {part.partition(":")[0] for part in text.split("; ")}
-        return Cautions(text, frozenset(c for c in Caution if c.value.partition(":")[0] in heads))
+        alike = {c for c in Caution if c.value.partition(":")[0] in heads}
+        return Cautions(text, frozenset(told or alike))
 
 
 def cautions_of(row: Row) -> frozenset[Caution]:

@@ -13,7 +13,7 @@ from allsteps.api.arguments import Names, PathLike
 from allsteps.output import files
 from allsteps.output.frames import from_frame
 from analyzer import single_runs
-from analyzer.analysis import Result, labels_of
+from analyzer.analysis import Result, wording_of
 from analyzer.dynamics.observables import Observables, parse_observables
 from analyzer.estimators.base import DeclinedError
 from analyzer.plots.layout import MOST_PANELS, Chart, compose, render
@@ -121,7 +121,7 @@ def _sample(
         title = "{} typical paths to the event, by weight from {:,} runs"
     chosen = {i: runs.part(i, i + 1) for i in numbers}
     paths = {name: (_real if name == "tf" else _virtual)(chosen, asked) for name in methods}
-    labels = labels_of(model, asked)
+    labels = wording_of(model, asked)["labels"]
     names = [f"{text} ({labels[text]})" if text in labels else text for text in asked]
     return trajectories(f"{model.name}: {title.format(len(chosen), len(runs))}", names, paths)
 

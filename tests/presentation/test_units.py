@@ -1,0 +1,74 @@
+from collections import defaultdict
+
+import pytest
+
+import allsteps
+from schemas.model.time_unit import time_unit
+from schemas.results import Caution, Cautions
+
+
+def sbml(level, attribute, name, *units):
+    listed = "".join(f"<unit {unit}/>" for unit in units)
+    return (
+        f'<?xml version="1.0"?><sbml xmlns="urn:any" level="{level}"><model {attribute}>'
+        f'<listOfUnitDefinitions><unitDefinition id="{name}"><listOfUnits>{listed}</listOfUnits>'
+        "</unitDefinition></listOfUnitDefinitions></model></sbml>"
+    )
+
+
+MINUTE = 'kind="second" multiplier="6" scale="1"'
+
+
+@pytest.mark.parametrize(
+    ("source", "unit"),
+    [
+        (sbml(2, "", "time", MINUTE), "min"),
+        (sbml(3, 'timeUnits="t"', "t", 'kind="second" scale="-3" exponent="1"'), "ms"),
+        (sbml(3, "", "time", MINUTE), None),
+        (sbml(2, "", "minute", MINUTE), None),
+        (sbml(2, "", "time", MINUTE + ' exponent="-1"'), None),
+        (sbml(2, "", "time", MINUTE, MINUTE), None),
+        (sbml(2, "", "time", 'kind="second" multiplier="100"'), None),
+        (sbml(2, "", "time", 'kind="second" scale="999"'), None),
+        (sbml(2, "", "time", 'kind="second"'), None),
+        (sbml(2, "", "time", MINUTE)[:-3], None),
+        ("unit time_unit = 3600 seconds", "h"),
+        ("unit time_unit = second", "s"),
+        ("// Created by libAntimony v2\nunit time_unit = second", None),
+        ("model m\nunit time_unit = 24 hour;\nend", "d"),
+        ("unit hour = 60 second; unit time_unit = hour", "min"),
+        ("unit time_unit = time_unit", None),
+        ("# unit time_unit = 60 second", None),
+        ("unit time_unit = 60 second / litre", None),
+        ("model a\nunit time_unit = 60 second\nend\nmodel b\nend", None),
+        ("", None),
+    ],
+)
+def test_a_unit_of_time_is_given_only_beyond_doubt(source, unit):
+    assert time_unit(source) == unit
+
+
+def test_the_units_of_published_models(corpus):
+    expected = {
+        "wild/BIOMD0012_repressilator.xml": "min",
+        "wild/antimony_BIOMD0012_repressilator.ant": "min",
+        "strained/BIOMD0412.xml": "h",
+        "strained/BIOMD0546.xml": "d",
+        "wild/vcell_vilar.xml": None,  # It declares seconds, and its rates are per hour.
+        "wild/Repressilator.net": None,
+    }
+    texts = {name: (corpus / "models" / name).read_text("utf-8") for name in expected}
+    assert {name: time_unit(text) for name, text in texts.items()} == expected
+
+
+def test_only_species_and_their_sums_count_molecules(dimers):
+    asked = ["S1", "S1 + S2", "S1*S2", "S1 > 0", "k1", "firings(r3)"]
+    table = allsteps.analyze(dimers, "course", of=asked, times=1, method="tf")
+    (about,) = table.attrs["archives"].values()
+    assert about["counts"] == asked[:2]
+
+
+@pytest.mark.parametrize("caution", [c for c in Caution if not c.value.startswith("{")])
+def test_a_caution_is_known_again_by_its_text(caution):
+    text = caution.value.format_map(defaultdict(lambda: 1))
+    assert Cautions.parse(text).members == {caution}
