@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -91,10 +92,12 @@ class Cautions(str):
         return Cautions("; ".join(filter(None, (self, other))), self.members | other.members)
 
     @staticmethod
+    @lru_cache(maxsize=1024)
     def parse(text: str) -> Cautions:
         """From a table that has been outside the program, and so kept only the text."""
         # Some have one head, and differ only after it. Others were worded otherwise in the past.
-        told = {c for c in Caution if (start := re.split("[{`]", c.value)[0]) and start in text}
+        fixed = {c: re.split(r"\{.*?\}|`.*?`", c.value) for c in Caution}
+        told = {c for c, words in fixed.items() if all(part in text for part in words)}
         heads = {part.partition(":")[0] for part in text.split("; ")}
         alike = {c for c in Caution if c.value.partition(":")[0] in heads}
         return Cautions(text, frozenset(told or alike))

@@ -1,9 +1,10 @@
 """Figures for users: of a result, or of an archive's runs."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from matplotlib.figure import Figure
 
@@ -16,7 +17,9 @@ from analyzer import single_runs
 from analyzer.analysis import Result, wording_of
 from analyzer.dynamics.observables import Observables, parse_observables
 from analyzer.estimators.base import DeclinedError
+from analyzer.plots.coordinates import bare
 from analyzer.plots.layout import MOST_PANELS, Chart, compose, render
+from analyzer.plots.naming import COUNT
 from analyzer.plots.results import charts
 from analyzer.plots.trajectories import trajectories
 from analyzer.replay.evaluator import Evaluator
@@ -25,6 +28,7 @@ from schemas.archive.catalog import Catalog
 from schemas.archive.grid import DIMENSIONS
 from schemas.errors import AllstepsError, log, unknown
 from schemas.expressions.trees import Expr
+from schemas.results import complete
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +43,8 @@ def plot(
     *,
     of: Names = None,
     runs: int | Iterable[int] | None = None,
-    method: Literal["tf", "virtual"] | Names = None,
+    method: Names = None,
+    time_unit: str | None = None,
 ) -> Figure:
     """Draw estimates, or single runs.
 
@@ -49,7 +54,11 @@ def plot(
         of: For an archive, the observables. Default: each species.
         runs: For an archive, how many runs to draw, or a list of their numbers. Default: 3.
             Of weighted runs, so many are chosen by their weights.
-        method: For an archive, tf for the real counts or virtual for the virtual population.
+        method: For a table, the methods to draw side by side. Default: those that `analyze` was
+            given, or else the best at each point. For an archive, tf for the real counts or
+            virtual for the virtual population.
+        time_unit: The model's unit of time, such as "h", for the labels. Default: the one that the
+            model file declares, if any.
 
     Returns:
         A Matplotlib figure, which pyplot knows nothing of.
@@ -57,32 +66,51 @@ def plot(
     Example:
         >>> allsteps.plot(allsteps.analyze("d.h5", "course", of="S1")).savefig("course.png")
     """
+    if not isinstance(time_unit, str | None):
+        raise AllstepsError(f"`time_unit` must be text, such as 'h', not {time_unit!r}.")
+    wording = {} if time_unit is None else {"time_unit": time_unit}
+    methods = arguments.names(method, "`method`")
     if isinstance(source, str | os.PathLike):
         path, texts = arguments.path(source), arguments.names(of, "`of`")
-        methods = arguments.names(method, "`method`")
-        return compose([retrying(lambda: _sample(path, texts, runs, methods or ("tf",)))])
-    if not (of is None and runs is None and method is None):
+        return compose([retrying(lambda: _sample(path, texts, runs, methods or ("tf",), wording))])
+    is_grid = hasattr(source, "data_vars")
+    if not (of is None and runs is None) or (is_grid and methods):
         raise AllstepsError(
-            "`of`, `runs` and `method` go with an archive. Of a table, select the rows, as in "
-            "plot(table[table.observable == 'S1']). Of runs on a grid, select as in "
-            "plot(runs[['S1']].head(run=3))."
+            "`of` and `runs` go with an archive, and `method` also with a table. Of a table, "
+            "select the rows, as in plot(table[table.observable == 'S1']). Of runs on a grid, "
+            "select as in plot(runs[['S1']].head(run=3))."
         )
-    if hasattr(source, "data_vars"):
-        return figure_of_grid(cast("xr.Dataset", source))
-    return figure_of(from_frame(cast("pd.DataFrame", source)))
+    if is_grid:
+        return figure_of_grid(cast("xr.Dataset", source), time_unit=time_unit)
+    return figure_of(from_frame(cast("pd.DataFrame", source)), methods, time_unit)
 
 
-def figure_of(result: Result) -> Figure:
-    if not (found := charts(result.rows, result.archives)):
+def figure_of(result: Result, methods: Sequence[str] = (), time_unit: str | None = None) -> Figure:
+    held = dict.fromkeys(str(row["method"]) for row in result.rows)
+    for name in methods:
+        if name not in held:
+            raise unknown("method in this table", name, held)
+    rows = [row for row in result.rows if not methods or str(row["method"]) in methods]
+    if not (found := charts(rows, result.archives, len(methods) > 1, time_unit)):
         raise AllstepsError("Nothing to plot: no row has a number as its estimate.")
     return compose(found)
 
 
-def figure_of_grid(runs: "xr.Dataset", total: int | None = None) -> Figure:
-    """`total` is the number of runs, if these are only the first."""
+def figure_of_grid(
+    runs: "xr.Dataset", total: int | None = None, time_unit: str | None = None
+) -> Figure:
+    """`total` is the number of runs, if these are only the first. Other dimensions are a scan's."""
     runs = runs.expand_dims("run") if "run" in runs.coords and "run" not in runs.dims else runs
-    if not runs.data_vars or any(set(v.dims) != {*DIMENSIONS} for v in runs.data_vars.values()):
+    if not runs.data_vars or any({*DIMENSIONS} - set(v.dims) for v in runs.data_vars.values()):
         raise AllstepsError("Runs on a grid can be drawn only while they are over run and time.")
+    about = {str(name): own.attrs for name, own in runs.data_vars.items()}
+    wording = {
+        "labels": {name: own["long_name"] for name, own in about.items() if "long_name" in own},
+        "counts": [name for name, own in about.items() if own.get("units") == COUNT],
+        "time_unit": runs["time"].attrs.get("units") if time_unit is None else time_unit,
+    }
+    if set(runs.dims) != {*DIMENSIONS}:
+        return figure_of(_means_of_scan(runs, wording))
     drawn = runs.isel(run=slice(MOST_RUNS))
     values, times = drawn.to_dataarray().transpose("run", ..., "time"), drawn["time"].to_numpy()
     paths = {
@@ -91,7 +119,26 @@ def figure_of_grid(runs: "xr.Dataset", total: int | None = None) -> Figure:
     }
     share = f"{len(paths)} of {total or runs.sizes['run']:,} runs"
     title = f"{runs.attrs['model']}: {share}" if "model" in runs.attrs else share
-    return compose([trajectories(title, list(map(str, runs.data_vars)), {"tf": paths})])
+    return compose([trajectories(title, list(about), {"grid": paths}, wording)])
+
+
+def _means_of_scan(runs: "xr.Dataset", wording: dict[str, Any]) -> Result:
+    """As `analyze` would give their time course, but with no intervals."""
+    scanned = [str(name) for name in runs.dims if name not in DIMENSIONS]
+    means = runs.mean("run", skipna=False).to_dataarray().transpose(*scanned, ..., "time")
+    points = product(*(means[name].to_numpy().tolist() for name in scanned))
+    times, rows, archives = means["time"].to_numpy().tolist(), [], {}
+    known = complete({"collector": "course", "statistic": "mean", "runs": runs.sizes["run"]})
+    courses = means.to_numpy().reshape(-1, len(runs.data_vars), len(times))
+    for point, own in zip(points, courses, strict=True):
+        label = str(point)
+        archives[label] = wording | {"differs": dict(zip(map(bare, scanned), point, strict=True))}
+        rows += [
+            known | {"archive": label, "observable": str(name), "time": time, "estimate": mean}
+            for name, course in zip(runs.data_vars, own.tolist(), strict=True)
+            for time, mean in zip(times, course, strict=True)
+        ]
+    return Result(rows, archives)
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -101,7 +148,11 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def _sample(
-    path: Path, texts: tuple[str, ...], wanted: int | Iterable[int] | None, methods: tuple[str, ...]
+    path: Path,
+    texts: tuple[str, ...],
+    wanted: int | Iterable[int] | None,
+    methods: tuple[str, ...],
+    wording: dict[str, str],
 ) -> Chart:
     for name in methods:
         if name not in _METHODS:
@@ -121,9 +172,8 @@ def _sample(
         title = "{} typical paths to the event, by weight from {:,} runs"
     chosen = {i: runs.part(i, i + 1) for i in numbers}
     paths = {name: (_real if name == "tf" else _virtual)(chosen, asked) for name in methods}
-    labels = wording_of(model, asked)["labels"]
-    names = [f"{text} ({labels[text]})" if text in labels else text for text in asked]
-    return trajectories(f"{model.name}: {title.format(len(chosen), len(runs))}", names, paths)
+    title = f"{model.name}: {title.format(len(chosen), len(runs))}"
+    return trajectories(title, list(asked), paths, wording_of(model, asked) | wording)
 
 
 def _numbers(wanted: int | Iterable[int] | None, held: int) -> list[int]:

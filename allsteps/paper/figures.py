@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from allsteps.paper import scaling
 from allsteps.paper.experiments import CourseSums, SteadySums
 from analyzer.plots import marks
-from analyzer.plots.layout import Chart, Panel, compose
+from analyzer.plots.layout import SMALL, Chart, Panel, compose
 from analyzer.stats.jackknife import ratio
 from schemas.arrays import Floats
 
@@ -20,17 +20,17 @@ def errors(steady: SteadySums) -> Figure:
     def draw(axes: Axes) -> None:
         for method in steady.sums:
             curve, style = scaling.mean_errors(steady, method), marks.style_of(method)
-            _against_runs(axes, curve, style)
+            _against_runs(axes, curve, style | {"linestyle": "none"})
             needed = float(scaling.runs_needed(curve.mean(axis=0)))
             fit = scaling.PRECISION * np.sqrt(needed / scaling.SIZES)
             axes.plot(scaling.SIZES, fit, color=style["color"], lw=0.6)
             axes.axvline(needed, color=style["color"], lw=0.6)
             where = axes.get_xaxis_transform()
-            axes.text(needed, 0.92, f"{needed:.0f} runs ", ha="right", transform=where)
+            axes.text(needed, 0.92, f"{needed:.0f} runs ", ha="right", size=SMALL, transform=where)
         axes.axhline(scaling.PRECISION, color="0.5", lw=0.6)
         marks.label_axes(axes, "runs, N", "relative error of the mean")
 
-    remark = f"{_BARS} Thin lines: the fit c / √N, and where it is 0.1%."
+    remark = f"{_BARS} Lines: the fit c / √N, and where it is 0.1%."
     return compose([Chart("Figure 1. Error of S1 in dimerization", [Panel("", draw)], [remark])])
 
 
@@ -47,7 +47,7 @@ def eta(steady: SteadySums) -> Figure:
 
 def _against_runs(axes: Axes, by_batch: Floats, style: marks.Style) -> None:
     stderr = by_batch.std(axis=0, ddof=1) / np.sqrt(len(by_batch))
-    axes.errorbar(scaling.SIZES, by_batch.mean(axis=0), stderr, ms=4, lw=1.2, **style)
+    axes.errorbar(scaling.SIZES, by_batch.mean(axis=0), stderr, ms=3, lw=0.9, **style)
     axes.set(xscale="log", yscale="log")
 
 
@@ -56,7 +56,7 @@ def time_course(courses: CourseSums) -> Figure:
         for (method, sums), color in zip(courses.s1.items(), ("0.7", "black"), strict=True):
             mean = ratio(sums[:runs].sum(axis=0))
             axes.plot(courses.times, mean, color=color, lw=0.9, label=method)
-        marks.label_axes(axes, "time", "mean of S1")
+        marks.label_axes(axes, "time", "mean S1 (molecules)")
 
     panels = [Panel(f"({k}) {n} runs", partial(draw, n)) for k, n in (("a", 20), ("b", 1000))]
     return compose([Chart("Figure 2. The fast species in slow dimerization", panels)])
@@ -67,7 +67,7 @@ def virtual_population(courses: CourseSums) -> Figure:
         real, virtual = (ratio(sums[:count])[..., 0].T for sums in courses.s3.values())
         axes.step(courses.times, real, where="post", color="0.7", lw=1)[0].set_label("tf")
         axes.plot(courses.times, virtual, color="black", lw=1)[0].set_label("virtual")
-        marks.label_axes(axes, "time", "S3")
+        marks.label_axes(axes, "time", "S3 (molecules)")
 
     def one_run_and_the_mean(axes: Axes) -> None:
         single_runs(1, axes)

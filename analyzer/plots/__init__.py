@@ -1,1 +1,1 @@
-"""Figures of results and of single runs. Nothing here touches pyplot or rcParams."""
+"""Figures of results and of single runs. Nothing here touches pyplot or leaves rcParams changed."""

@@ -1,81 +1,151 @@
-"""Estimates along an axis: time courses, survival, autocorrelation and sweeps."""
+"""Estimates along one axis: time, lag, frequency or a scanned value. A family shares a panel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from analyzer.plots import marks, naming
-from analyzer.plots.layout import Chart, Panel, literal
-from schemas.results import Archives, Row, grouped
+from analyzer.plots import marks, naming, scales, spread
+from analyzer.plots.coordinates import PlotContext, distinct
+from analyzer.plots.layout import SMALL, Panel, literal
+from schemas.results import Row, grouped
 
-_QUANTITY = ("observable", "statistic", "parameter")
-_WIDE_RANGE = 30
-
-
-def curves(rows: Sequence[Row], archives: Archives, axis: str) -> Chart:
-    labels = [label for (label,) in grouped(rows, ["archive"])]
-    panels = [
-        Panel(naming.panel_title(own, archives), partial(_curves, own, archives, axis, labels))
-        for own in grouped(rows, _QUANTITY).values()
-    ]
-    title = naming.chart_title(rows, archives, "95% intervals")
-    return Chart(title, panels, naming.remarks(rows))
+MOST_CURVES = 12
+_RARE = 0.05
+_SIGNED = ("autocorrelation", "crosscorrelation", "corr", "cov")
 
 
-def _curves(rows: list[Row], archives: Archives, axis: str, labels: list[str], axes: Axes) -> None:
-    methods = [method for (method,) in grouped(rows, ["method"])]
-    for (label, method), own in grouped(rows, ["archive", "method"]).items():
-        style = marks.style_of(method, methods)
-        if len(labels) > 1:
-            # Dashes still tell the methods apart, and markers now tell the archives.
-            name = literal(f"{method}, {naming.archive_name(label, archives)}", 28, 2)
-            style = marks.numbered(labels.index(label)) | {"linestyle": style["linestyle"]}
-            style["label"] = name
-        marks.band(axes, marks.column(own, axis), own, style)
-    first = rows[0]
-    if first["statistic"] == "survival":
-        axes.set_ylim(-0.02, 1.02)
-    if first["statistic"] == "probability" and first["parameter"] is None:
+def curves(
+    rows: list[Row], context: PlotContext, axis: str, family: str | None, fixed: Sequence[str]
+) -> Panel:
+    """There is a curve for each value in the column `family`."""
+    title = naming.panel_title(rows, context, fixed)
+    return Panel(title, partial(_draw, rows, context, axis, family))
+
+
+def series(
+    rows: Sequence[Row], context: PlotContext, family: str | None
+) -> Iterator[tuple[list[Row], marks.Style]]:
+    """Colour tells the members of a family apart, and dashes the methods."""
+    if family is None:
+        yield from marks.by_method(rows, context.compares)
+        return
+    members = list(grouped(rows, [family]).values())
+    ordered = family not in ("archive", "observable")
+    if ordered:
+        members.sort(key=lambda own: own[0][family])
+    several = context.compares and len(distinct(rows, "method")) > 1
+    for k, member in enumerate(members):
+        look = marks.graded(k, len(members))
+        if not ordered and len(members) <= len(marks.SERIES):
+            look = marks.numbered(k) | {"color": marks.SERIES[k], "linestyle": "solid"}
+        for own, style in marks.by_method(member, several):
+            name = ", ".join(naming.place_name(own, context, [family, *["method"] * several]))
+            yield own, look | {"linestyle": style["linestyle"], "label": marks.legend_text(name)}
+
+
+def _draw(rows: list[Row], context: PlotContext, axis: str, family: str | None, axes: Axes) -> None:
+    if axis == "frequency":
+        rows = [row for row in rows if row[axis] > 0] or rows
+    first, banded = rows[0], spread.has_bands(rows)
+    places = marks.column(rows, axis)
+    log = not banded and _is_logarithmic(rows, axis in context.scanned)
+    spread.draw(axes, places, rows, joined=True)
+    for own, style in series(rows, context, family):
+        if banded and "label" not in style:
+            style = style | {"label": first["statistic"]}
+        x = marks.column(own, axis)
+        if log:
+            own = _without_zeros(axes, x, own, style)
+        marks.curve(axes, x, own, style)
+        if axis == "frequency":
+            _mark_period(axes, own[0], context, style, named=family is None)
+    scales.along(axes, "x", axis, places)
+    if log:
         _logarithmic(axes, rows)
-    if first["statistic"] == "autocorrelation" or first["parameter"] is not None:
-        axes.axhline(0, color="0.8", lw=0.8, zorder=0)
-    marks.label_axes(axes, axis, naming.quantity_name(first))
+    elif first["statistic"] == "survival":
+        axes.set_ylim(-0.03, 1.03)
+    elif first["statistic"] in _SIGNED or first["parameter"] is not None:
+        axes.axhline(0, color="0.75", lw=0.6, zorder=0)
+    elif naming.is_count(rows, context):
+        # A mean less its sd may be negative, but no cell is there.
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, -0.03 * high), high)
+    if np.isnan(marks.heights(rows)).all():
+        marks.no_estimate(axes)
+    if axis == "lag" and places.min() < 0:
+        axes.axvline(0, color="0.75", lw=0.6, zorder=0)
+    name = naming.quantity_name(rows, context, bare_name=banded and not context.compares)
+    marks.label_axes(axes, naming.axis_name(axis, rows, context), name)
+
+
+def _is_logarithmic(rows: list[Row], scanned: bool) -> bool:
+    first, heights = rows[0], marks.heights(rows)
+    if first["parameter"] is not None or not (heights > 0).any():
+        return False
+    if first["statistic"] == "probability" and np.nanmax(heights) < _RARE:
+        return True
+    return first["statistic"] == "power" or (
+        scanned and 0 not in heights and scales.is_wide(heights)
+    )
+
+
+def _without_zeros(axes: Axes, x: np.ndarray, rows: list[Row], style: marks.Style) -> list[Row]:
+    """A log axis has no place for them. What was never seen shows as its upper bound."""
+    zero, high = marks.heights(rows) <= 0, marks.column(rows, "high")
+    if (known := zero & (high > 0)).any():
+        marks.upper_bounds(axes, x[known], high[known], style)
+    blank = dict.fromkeys(("estimate", "low", "high"))
+    return [row | blank if is_zero else row for row, is_zero in zip(rows, zero, strict=True)]
 
 
 def _logarithmic(axes: Axes, rows: list[Row]) -> None:
     """An interval that reaches zero runs off the bottom."""
-    estimates = marks.column(rows, "estimate")
-    if len(seen := estimates[estimates > 0]):
-        axes.set_yscale("log")
-        axes.set_ylim(seen.min() / 3, seen.max() * 3)
+    heights = marks.heights(rows)
+    seen = np.where(heights > 0, heights, marks.column(rows, "high"))
+    seen = seen[seen > 0]
+    room = max(2.0, (seen.max() / seen.min()) ** 0.1)
+    limits = np.array([seen.min() / room, seen.max() * room])
+    scales.logarithmic(axes, "y", limits)
+    axes.set_ylim(*limits)
 
 
-def swept_parameter(rows: Sequence[Row], archives: Archives) -> str | None:
-    """The one value in which the archives differ, if there is one."""
-    own = [archives.get(label, {}).get("differs", {}) for (label,) in grouped(rows, ["archive"])]
-    if any(len(values) != 1 for values in own):
-        return None
-    names, values = zip(*(item for values in own for item in values.items()), strict=True)
-    return str(names[0]) if len(set(names)) == 1 and len(set(values)) == len(own) else None
+def _mark_period(
+    axes: Axes, row: Row, context: PlotContext, style: marks.Style, *, named: bool
+) -> None:
+    if (period := row.get("period")) is None:
+        return
+    axes.axvline(1 / period["estimate"], color=style["color"], lw=0.6, ls=":", zorder=0)
+    if named:
+        unit = naming.time_unit([row], context) or ""
+        text = f"period {naming.rounded(period)} {unit}".strip() + " (see the note)" * bool(
+            period["note"]
+        )
+        where = 1 / period["estimate"], 0.03
+        axes.annotate(
+            literal(text),
+            where,
+            (2, 0),
+            xycoords=axes.get_xaxis_transform(),
+            textcoords="offset points",
+            fontsize=SMALL,
+        )
 
 
-def sweep(rows: Sequence[Row], archives: Archives, parameter: str) -> Chart:
-    panels = [
-        Panel(naming.panel_title(own, archives, "time"), partial(_sweep, own, archives, parameter))
-        for own in grouped(rows, _QUANTITY).values()
+def with_periods(rows: Sequence[Row], keep: bool) -> list[Row]:
+    """Each row of a spectrum with the row of its `period`, which then goes unless it is to stay."""
+
+    def owner(row: Row) -> tuple[object, ...]:
+        return row["observable"], row["archive"], row["given"]
+
+    spectra = {owner(row) for row in rows if row["axis"] == "frequency"}
+    periods = {
+        owner(row): row for row in rows if row["statistic"] == "period" and owner(row) in spectra
+    }
+    found = {key: row for key, row in periods.items() if marks.column([row], "estimate")[0] > 0}
+    return [
+        row | {"period": found.get(owner(row))} if row["axis"] == "frequency" else row
+        for row in rows
+        if keep or periods.get(owner(row)) is not row
     ]
-    title = naming.chart_title(rows, archives, f"sweep of {parameter}, 95% intervals")
-    return Chart(title, panels, naming.remarks(rows))
-
-
-def _sweep(rows: list[Row], archives: Archives, parameter: str, axes: Axes) -> None:
-    def places(own: list[Row]) -> np.ndarray:
-        return np.array([archives[row["archive"]]["differs"][parameter] for row in own])
-
-    for own, style in marks.by_method(rows):
-        marks.band(axes, places(own), own, style)
-    if 0 < _WIDE_RANGE * places(rows).min() < places(rows).max():
-        axes.set_xscale("log")
-    marks.label_axes(axes, parameter, naming.quantity_name(rows[0]))

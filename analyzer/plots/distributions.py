@@ -1,114 +1,187 @@
-"""Distributions: error bars over one observable, and heat maps over two or over time."""
+"""Distributions: over one observable, over two, or as a heat map along time or a scanned value."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import combinations
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import PowerNorm
-from matplotlib.ticker import MaxNLocator
 
-from analyzer.plots import marks, naming
-from analyzer.plots.layout import Chart, Panel
+from analyzer.plots import curves, heat_maps, marks, naming, scales
+from analyzer.plots.coordinates import PlotContext, members
+from analyzer.plots.layout import PAGE, Panel
 from schemas.arrays import Floats
-from schemas.results import Archives, Caution, Row, cautions_of, grouped
+from schemas.results import Caution, Row, cautions_of
 
 _MOST_BARS = 50
-_MOST_TIMES = 9
 _MOST_CELLS = 300  # along each side of a heat map
+_MOST_POINTS = 3000  # on a curve
+# With a larger relative error on its typical value, a wide distribution is mostly noise.
+_NOISY = 0.25
 
 
-def distributions(rows: Sequence[Row], archives: Archives) -> Chart:
-    if len(grouped(rows, ["time"])) > _MOST_TIMES:
-        return _over_time(rows, archives)
-    panels = [
-        Panel(naming.panel_title(own, archives, "time", "archive"), partial(_histogram, own))
-        for own in grouped(
-            rows, ["observable", "statistic", "parameter", "time", "archive"]
-        ).values()
-    ]
-    title = naming.chart_title(rows, archives, "95% intervals")
-    return Chart(title, panels, naming.remarks(rows))
+def as_drawn(rows: list[Row]) -> list[Row]:
+    """The bound on a value that was never seen goes, since it would look like a mode.
+
+    A distribution that no run contributes to has one row with no value, which joins the others.
+    """
+    known = {row["observable"] for row in rows if row["axis"] == "value" and not row["joint"]}
+
+    def drawn(row: Row) -> Row:
+        if row["axis"] == "value" and Caution.NEVER_SEEN in cautions_of(row):
+            return row | {"high": 0.0, "note": None}
+        empty = row["axis"] is None and row["estimate"] is None and row["observable"] in known
+        return row | {"axis": "value"} if empty else row
+
+    return list(map(drawn, rows)) if any(row["axis"] == "value" for row in rows) else rows
 
 
-def _histogram(rows: list[Row], axes: Axes) -> None:
+def histogram(
+    rows: list[Row], context: PlotContext, family: str | None, fixed: Sequence[str], span: Floats
+) -> Panel:
+    """The axis holds the values in `span`, so that panels of one observable compare."""
+    title, span = naming.panel_title(rows, context, fixed), span[np.isfinite(span)]
+    if not (rows := [row for row in rows if row["value"] is not None]):
+        return Panel(title, marks.no_estimate)
+    binned = _needs_bins(rows)
+
+    def draw(axes: Axes) -> None:
+        name = naming.quantity_name(rows, context)
+        if binned:
+            name += f" in a bin of {_in_bins(axes, rows, context, family):.3g}"
+        else:
+            _by_value(axes, rows, context, family, bars=len(np.unique(span)) <= _MOST_BARS)
+        axes.update_datalim([(span.min(), 0), (span.max(), 0)])
+        axes.autoscale_view()
+        scales.whole_ticks(axes, "x", span)
+        if rows[0]["parameter"] is not None:
+            axes.axhline(0, color="0.75", lw=0.6, zorder=0)
+        marks.label_axes(axes, naming.axis_name("value", rows, context), name)
+
+    remark = "Neighbouring values are summed in bins, which have no intervals." * binned
+    return Panel(title, draw, remark=remark)
+
+
+def _needs_bins(rows: list[Row]) -> bool:
+    values = np.unique(marks.column(rows, "value"))
+    # Only probabilities can be summed.
+    if len(values) <= 2 * _MOST_BARS or rows[0]["statistic"] != "probability":
+        return False
+    size, error = (np.nansum(np.abs(marks.column(rows, name))) for name in ("estimate", "stderr"))
+    edges = scales.bin_edges(values, _MOST_POINTS)
+    return bool(error > _NOISY * size or np.histogram(values, edges)[0].max() > 1)
+
+
+def _by_value(
+    axes: Axes, rows: list[Row], context: PlotContext, family: str | None, *, bars: bool
+) -> None:
     values = np.unique(marks.column(rows, "value"))
     gap = np.diff(values).min() if len(values) > 1 else 1.0
-    # The bound on a value that was never seen would look like a mode.
-    rows = [row | {"high": 0.0} if Caution.NEVER_SEEN in cautions_of(row) else row for row in rows]
-    by_method = marks.by_method(rows)
-    for offset, (own, style) in zip(marks.dodges(len(by_method)), by_method, strict=True):
-        x = marks.column(own, "value")
-        if len(values) > _MOST_BARS:
-            marks.band(axes, x, own, style)
+    drawn = list(curves.series(rows, context, family))
+    for offset, (own, style) in zip(marks.dodges(len(drawn), 0.8), drawn, strict=True):
+        if family is not None or not bars:
+            own = _with_zeros(own, values)
+            marks.curve(axes, marks.column(own, "value"), own, style)
             continue
-        heights, width = np.nan_to_num(marks.column(own, "estimate")), 0.6 * gap / len(by_method)
-        axes.bar(x + offset * gap, heights, width, color=style["color"], alpha=0.25)
-        marks.bars(axes, x + offset * gap, own, style)
+        x, heights = marks.column(own, "value") + offset * gap, marks.column(own, "estimate")
+        axes.bar(x, np.nan_to_num(heights), 0.8 * gap / len(drawn), color=style["color"], alpha=0.3)
+        marks.points(axes, x, own, style)
     if len(values) < 3:
-        axes.set_xlim(values[0] - 1.5 * gap, values[-1] + 1.5 * gap)
-    axes.ticklabel_format(axis="x", useOffset=False)
-    if not (values % 1).any():
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    marks.label_axes(axes, rows[0].get("axis", "value"), naming.quantity_name(rows[0]))
+        axes.update_datalim([(values[0] - 1.5 * gap, 0), (values[-1] + 1.5 * gap, 0)])
 
 
-def _levels(rows: Sequence[Row]) -> Sequence[Row]:
-    """Without the derivatives, whose signs a heat map would not show."""
-    return [row for row in rows if not row["parameter"]] or rows
+def _with_zeros(rows: list[Row], values: Floats) -> list[Row]:
+    """So that a line does not bridge a stretch of values that no run had."""
+    if (values % 1).any() or rows[0]["statistic"] != "probability":
+        return rows
+    edges = scales.bin_edges(values, _MOST_POINTS)
+    seen = np.histogram(marks.column(rows, "value"), edges)[0] > 0
+    beside = ~seen & (np.convolve(seen, [1, 0, 1], "full")[1:-1] > 0)
+    zero = rows[0] | dict.fromkeys(("estimate", "low", "high"), 0.0) | {"note": None}
+    return rows + [zero | {"value": x} for x in ((edges[1:] + edges[:-1]) / 2)[beside].tolist()]
 
 
-def _over_time(rows: Sequence[Row], archives: Archives) -> Chart:
-    panels = []
-    for own in grouped(_levels(rows), ["observable", "statistic", "archive", "method"]).values():
-        points = np.array([marks.column(own, "time"), marks.column(own, "value")])
-        draw = partial(_heat_map, points, own, ("time", "value"), False)
-        panels.append(Panel(naming.panel_title(own, archives, "archive", "method"), draw))
-    return Chart(naming.chart_title(rows, archives, "over time"), panels, naming.remarks(rows))
+def _in_bins(axes: Axes, rows: list[Row], context: PlotContext, family: str | None) -> float:
+    """Returns their width."""
+    edges = scales.bin_edges(marks.column(rows, "value"), _MOST_BARS)
+    drawn = list(curves.series(rows, context, family))
+    for own, style in drawn:
+        weights = np.nan_to_num(marks.column(own, "estimate"))
+        sums = np.histogram(marks.column(own, "value"), edges, weights=weights)[0]
+        if len(drawn) == 1:
+            axes.stairs(sums, edges, fill=True, color=style["color"], alpha=0.3)
+        axes.stairs(sums, edges, lw=1, **{k: v for k, v in style.items() if k != "marker"})
+    return float(edges[1] - edges[0])
 
 
-def joint(rows: Sequence[Row], archives: Archives) -> Chart:
+def along(rows: list[Row], context: PlotContext, column: str, fixed: Sequence[str]) -> Panel:
+    """A distribution in each column of a heat map."""
+
+    def draw(axes: Axes) -> None:
+        places, values = marks.column(rows, column), marks.column(rows, "value")
+        across = scales.cell_edges(np.unique(places), scales.is_log_spaced(places))
+        _summed(
+            axes,
+            rows,
+            context,
+            (places, values),
+            (across, scales.bin_edges(values[np.isfinite(values)], _MOST_CELLS)),
+        )
+        scales.along(axes, "x", column, places)
+        scales.along(axes, "y", "value", values)
+        marks.label_axes(axes, *(naming.axis_name(c, rows, context) for c in (column, "value")))
+
+    return Panel(naming.panel_title(rows, context, fixed), draw, PAGE / 3)
+
+
+def joint(rows: list[Row], context: PlotContext, fixed: Sequence[str]) -> Iterator[Panel]:
     """Of more than two observables, each pair, summed over the others."""
-    panels = []
-    for own in grouped(_levels(rows), ["observable", "time", "archive", "method"]).values():
-        points = np.array([row["value"] for row in own], float).T
-        names = _parts(str(own[0]["observable"]), len(points))
-        title = naming.panel_title(own, archives, "time", "archive", "method")
-        for i, j in combinations(range(len(points)), 2):
-            draw = partial(_heat_map, points[[i, j]], own, (names[i], names[j]), True)
-            panels.append(Panel(title, draw))
-    title = naming.chart_title(rows, archives, "joint")
-    return Chart(title, panels, naming.remarks(rows), height=3.8 if len(panels) < 3 else 0)
+    points = np.array([row["value"] for row in rows], float).T
+    names = members(rows[0]["observable"], len(points))
+    names = [naming.count_name(name, rows, context) for name in names]
+    names = names or [f"value {k + 1}" for k in range(len(points))]
+
+    def draw(i: int, j: int, axes: Axes) -> None:
+        x, y = points[i], points[j]
+        # About as many cells as there are rows, so that a sample is not a dust of single points.
+        most = int(np.clip(2 * np.sqrt(len(rows)), _MOST_BARS, _MOST_CELLS))
+        edges = scales.bin_edges(x, most), scales.bin_edges(y, most)
+        _summed(axes, rows, context, (x, y), edges)
+        scales.along(axes, "x", "value", x)
+        scales.along(axes, "y", "value", y)
+        marks.label_axes(axes, names[i], names[j])
+
+    title = naming.panel_title(rows, context, fixed)
+    for i, j in combinations(range(len(points)), 2):
+        yield Panel(title, partial(draw, i, j), PAGE / 3)
 
 
-def _parts(text: str, count: int) -> list[str]:
-    """The expressions that were joined by commas, which may hold commas in brackets."""
-    parts: list[str] = []
-    for piece in text.split(","):
-        inside = parts and parts[-1].count("(") > parts[-1].count(")")
-        parts.append(f"{parts.pop()},{piece}" if inside else piece)
-    return parts if len(parts) == count else [f"value {k + 1}" for k in range(count)]
-
-
-def _heat_map(
-    points: Floats, rows: list[Row], names: tuple[str, str], joint: bool, axes: Axes
+def _summed(
+    axes: Axes,
+    rows: list[Row],
+    context: PlotContext,
+    points: tuple[Floats, Floats],
+    edges: tuple[Floats, Floats],
 ) -> None:
-    edges = [_edges(points[0]) if joint else _between(np.unique(points[0])), _edges(points[1])]
     weights = np.nan_to_num(marks.column(rows, "estimate"))
-    cells = np.histogram2d(points[0], points[1], edges, weights=weights)[0].T
-    # A root scale shows the tails without letting them take over.
-    norm = PowerNorm(0.5, vmin=0, vmax=_brightest(cells, joint))
-    shown = np.ma.masked_less_equal(cells, 0)
-    mesh = axes.pcolormesh(*edges, shown, cmap="viridis_r", norm=norm, rasterized=True)
-    bar = axes.figure.colorbar(
-        mesh, ax=axes, extend="max" if cells.max() > mesh.norm.vmax else "neither"
+    cells = np.histogram2d(*points, edges, weights=weights)[0].T
+    if rows[0]["parameter"] is None:
+        cells = np.maximum(cells, 0)
+        # A root scale shows the tails without letting them take over.
+        brightest = _brightest(cells, rows[0]["joint"])
+        colours = ScalarMappable(PowerNorm(0.5, 0, brightest), heat_maps.SEQUENTIAL)
+    else:
+        colours = heat_maps.signed_scale(cells)
+    # A column is missing where no run met a condition.
+    held = np.histogram(points[0][np.isfinite(points[1])], edges[0])[0] > 0
+    heat_maps.mesh(
+        axes, edges, cells if rows[0]["joint"] else np.where(held, cells, np.nan), colours
     )
-    bar.set_label(f"{naming.quantity_name(rows[0])} in a cell", fontsize=9, parse_math=False)
-    bar.ax.tick_params(labelsize=8)
-    for axis, values in zip((axes.xaxis, axes.yaxis), points, strict=True):
-        axis.set_major_locator(MaxNLocator("auto", integer=not (values % 1).any(), min_n_ticks=1))
-    marks.label_axes(axes, *names)
+    name = naming.quantity_name(rows, context)
+    summed = np.count_nonzero(cells) < np.count_nonzero(weights)
+    heat_maps.colour_bar(axes, colours, name + " in a bin" * bool(summed), cells)
 
 
 def _brightest(cells: Floats, joint: bool) -> float:
@@ -116,16 +189,3 @@ def _brightest(cells: Floats, joint: bool) -> float:
     peaks = cells.max(axis=0)
     spread = peaks[peaks < 0.5]
     return float(peaks.max() if joint or not len(spread) else np.quantile(spread, 0.75)) or 1.0
-
-
-def _edges(values: Floats) -> Floats:
-    """Equal cells, each around the same number of possible values."""
-    distinct = np.unique(values)
-    gap = np.diff(distinct).min() if len(distinct) > 1 else 1.0
-    span = distinct[-1] - distinct[0] + gap
-    width = gap * np.ceil(span / gap / _MOST_CELLS)
-    return np.asarray(distinct[0] - gap / 2 + width * np.arange(np.ceil(span / width - 1e-9) + 1))
-
-
-def _between(times: Floats) -> Floats:
-    return np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])

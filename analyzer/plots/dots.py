@@ -1,78 +1,130 @@
-"""Single estimates, each a dot on its interval: steady states and ranked sensitivities."""
+"""Single estimates, each a dot on its interval: levels, profiles and ranked sensitivities."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from analyzer.plots import marks, naming
-from analyzer.plots.layout import Chart, Panel
-from schemas.results import Archives, Row, about, grouped
+from analyzer.plots import curves, marks, naming, scales, spread
+from analyzer.plots.coordinates import PlotContext, distinct
+from analyzer.plots.layout import COLUMN, PAGE, SMALL, Panel
+from schemas.results import Row, grouped, is_drifting
 
-_MOST_PANELS = 12
-_MOST_RANKED = 60
-_WIDE_RANGE = 300
+MOST_LINES = 12
+_MOST_RANKED = 40
+_SHORTEST_CHAIN, _ALIKE = 5, 3
 
 # Each line of a panel: its name, and an estimate by each method.
 Lines = list[tuple[str, list[Row]]]
 
 
-def dots(rows: Sequence[Row], archives: Archives) -> Chart:
-    """A few quantities each get their own scale. Many are ranked on a common one."""
-    title = naming.chart_title(rows, archives, "95% intervals")
-    quantities = grouped(rows, ["observable", "statistic", "parameter"]).values()
-    if len(quantities) > _MOST_PANELS:
-        return _ranked_observables(title, rows, archives)
-    panels, longest = [], 0
-    for own in quantities:
-        lines = [
-            (naming.archive_name(label, archives) if label else str(method or ""), alike)
-            for (label, method), alike in _by_archive_or_method(own).items()
-        ]
-        draw = partial(_draw, lines, naming.quantity_name(own[0]))
-        panels.append(Panel(naming.panel_title(own, archives, "time"), draw))
-        longest = max(longest, len(own))
-    return Chart(title, panels, naming.remarks(rows), _height(longest))
+def is_chain(rows: Sequence[Row]) -> bool:
+    """Whether the observables are one species in a row of compartments.
+
+    Their names then differ only in a number. So do those that a tool made up, but only in a chain
+    are neighbours alike.
+    """
+    groups = grouped(rows, ["observable"])
+    if len(groups) < _SHORTEST_CHAIN or len({re.sub(r"\d+", "", str(n)) for n in groups}) > 1:
+        return False
+    levels = np.array([_total_size(own) / len(own) for own in groups.values()])
+    lesser, greater = np.sort([levels[1:], levels[:-1]], axis=0)
+    return bool(np.mean(greater <= _ALIKE * lesser) > 0.5)
 
 
-def _by_archive_or_method(rows: list[Row]) -> dict[tuple[str | None, object], list[Row]]:
-    if len(by_archive := grouped(rows, ["archive"])) > 1:
-        return {(label, None): own for (label,), own in by_archive.items()}
-    return {(None, method): own for (method,), own in grouped(rows, ["method"]).items()}
+def dots(rows: list[Row], context: PlotContext, column: str, fixed: Sequence[str]) -> Panel:
+    """A line for each observable, archive or method: whichever `column` is, in the rows' order."""
+    groups = list(grouped(rows, [column]).values())
+    lines = [(_line_name(own, context, column, rows), own) for own in groups]
+    title = naming.panel_title(rows, context, fixed)
+    draw = partial(_draw_levels, lines, context, column == "method")
+    return Panel(title, draw, COLUMN * (column != "method"), _height(len(lines), title))
 
 
-def _ranked_observables(title: str, rows: Sequence[Row], archives: Archives) -> Chart:
-    panels, remarks, longest = [], naming.remarks(rows), 0
-    for own in grouped(rows, ["statistic", "parameter", "archive"]).values():
-        by_observable = grouped(own, ["observable"]).values()
-        lines = _largest([(naming.panel_title(r, archives), r) for r in by_observable], remarks)
-        label = naming.archive_name(own[0]["archive"] or "", archives)
-        label += "" if own[0]["time"] is None else f" t = {own[0]['time']:g}"
-        panels.append(Panel(label, partial(_draw_wide, lines, naming.quantity_name(own[0]))))
-        longest = max(longest, len(lines))
-    return Chart(title, panels, remarks, _height(longest))
+def _line_name(own: list[Row], context: PlotContext, column: str, rows: list[Row]) -> str:
+    name = "".join(naming.place_name(own, context, [column]))
+    return "DRIFTING: " * (any(map(is_drifting, own)) and not all(map(is_drifting, rows))) + name
 
 
-def sensitivities(rows: Sequence[Row], archives: Archives) -> Chart:
+def _draw_levels(lines: Lines, context: PlotContext, by_method: bool, axes: Axes) -> None:
+    rows = [row for _, own in lines for row in own]
+    _draw(lines, context.compares, axes)
+    heights = marks.heights(rows)
+    if scales.is_wide(heights) and not by_method:
+        scales.logarithmic(axes, "x", heights)
+    else:
+        axes.locator_params(axis="x", nbins=4)
+    _from_zero(axes, "x", rows, context)
+    if len(rows) == len(lines):
+        # On a common axis an interval may be too short to see, so the number is given too.
+        for k, row in enumerate(rows):
+            bound = marks.is_lower_bound(row)
+            text = "≥ " * bound + naming.rounded(row | {"estimate": float(heights[k])})
+            axes.text(1.02, k, text, va="center", size=SMALL, transform=axes.get_yaxis_transform())
+    marks.label_axes(axes, naming.quantity_name(rows, context))
+
+
+def _from_zero(axes: Axes, side: scales.Side, rows: list[Row], context: PlotContext) -> None:
+    """Counts of several observables compare as lengths do, and none is negative."""
+    axis = axes.xaxis if side == "x" else axes.yaxis
+    limit = axes.set_xlim if side == "x" else axes.set_ylim
+    axes.autoscale(axis=side)
+    high = axis.get_view_interval()[1]
+    if axis.get_scale() == "symlog":
+        limit(-0.3 * axis.get_transform().linthresh)  # type: ignore[attr-defined]
+    elif rows[0]["statistic"] in ("corr", "cov") or rows[0]["parameter"] is not None:
+        (axes.axvline if side == "x" else axes.axhline)(0, color="0.75", lw=0.6, zorder=0)
+    elif axis.get_scale() == "linear" and naming.is_count(rows, context):
+        several = len(distinct(rows, "observable")) > 1
+        limit(-0.03 * high if several else max(axis.get_view_interval()[0], -0.03 * high), high)
+
+
+def profile(
+    rows: list[Row], context: PlotContext, family: str | None, fixed: Sequence[str]
+) -> Panel:
+    """Many observables along the horizontal axis, in the model's order."""
+    names = distinct(rows, "observable")
+    order, joined = {name: k for k, name in enumerate(names)}, is_chain(rows)
+    width = COLUMN if joined else PAGE
+
+    def places(own: Sequence[Row]) -> np.ndarray:
+        return np.array([order[row["observable"]] for row in own], float)
+
+    def draw(axes: Axes) -> None:
+        spread.draw(axes, places(rows), rows, joined=False)
+        drawn = list(curves.series(rows, context, family))
+        for offset, (own, style) in zip(marks.dodges(len(drawn)), drawn, strict=True):
+            own = sorted(own, key=lambda row: order[row["observable"]])
+            marks.points(axes, places(own) + offset * (not joined), own, style, joined=joined)
+        if not joined and scales.is_wide(heights := marks.heights(rows)):
+            scales.logarithmic(axes, "y", heights)
+        _from_zero(axes, "y", rows, context)
+        marks.name_ticks(axes, "x", [str(name) for name in names], 20 if joined else 56)
+        marks.label_axes(axes, "", naming.quantity_name(rows, context))
+
+    height = 2.2 + 0.05 * min(max(len(str(name)) for name in names), 28)
+    return Panel(naming.panel_title(rows, context, fixed), draw, width, height)
+
+
+def sensitivities(rows: Sequence[Row], context: PlotContext) -> Iterator[Panel]:
     """Each derivative times its parameter, which makes parameters of any units comparable."""
-    values = [about(row, archives).get("parameters", {}).get(row["parameter"]) for row in rows]
-    scaled = all(values)
-    if scaled:
+    values = [context.about(row).get("parameters", {}).get(row["parameter"]) for row in rows]
+    if scaled := all(values):
         rows = [_times(row, value) for row, value in zip(rows, values, strict=True)]
-    panels, remarks, longest = [], naming.remarks(rows), 0
-    for course in grouped(rows, ["observable", "statistic", "archive"]).values():
+    for course in grouped(rows, ["observable", "statistic", "given", "archive"]).values():
         # Of a time course, the time at which the parameters matter most.
         own = max(grouped(course, ["time"]).values(), key=_total_size)
-        lines = _largest([(str(p), r) for (p,), r in grouped(own, ["parameter"]).items()], remarks)
-        quantity = "p \N{MULTIPLICATION SIGN} " * scaled + f"d {own[0]['statistic']} / d p"
-        title = naming.panel_title(own, archives, "time", "archive")
-        panels.append(Panel(title, partial(_draw_from_zero, lines, quantity)))
-        longest = max(longest, len(lines))
-    if not scaled:
-        remarks.append("Derivatives are in each parameter's own units, so compare them with care.")
-    title = naming.chart_title(rows, archives, "ranked sensitivities, 95% intervals")
-    return Chart(title, panels, remarks, _height(longest))
+        lines = [(str(name), alike) for (name,), alike in grouped(own, ["parameter"]).items()]
+        lines.sort(key=lambda line: -_total_size(line[1][:1]))
+        name = naming.quantity_name([own[0] | {"parameter": "p"}], context)
+        remarks = ["Derivatives are in each parameter's own units."] * (not scaled)
+        remarks += [f"The {_MOST_RANKED} largest of {len(lines):,}."] * (len(lines) > _MOST_RANKED)
+        lines = lines[:_MOST_RANKED]
+        draw = partial(_draw_ranked, lines, context, "p \N{MULTIPLICATION SIGN} " * scaled + name)
+        title = naming.panel_title(own, context, ["time", *context.cases])
+        yield Panel(title, draw, 0, _height(len(lines), title), " ".join(remarks))
 
 
 def _total_size(rows: list[Row]) -> float:
@@ -84,43 +136,27 @@ def _times(row: Row, factor: float) -> Row:
     return row | {name: float(marks.column([row], name)[0]) * factor for name in names}
 
 
-def _largest(lines: Lines, remarks: list[str]) -> Lines:
-    remark = f"The {_MOST_RANKED} largest of {len(lines):,}."
-    if len(lines) > _MOST_RANKED and remark not in remarks:
-        remarks.append(remark)
-    sizes = np.abs(marks.column([rows[0] for _, rows in lines], "estimate"))
-    return [lines[i] for i in np.argsort(-sizes, kind="stable")[:_MOST_RANKED]]
-
-
-def _height(lines: int) -> float:
-    return 1.2 + 0.19 * max(lines, 3)
-
-
-def _draw(lines: Lines, quantity: str, axes: Axes) -> None:
-    placed = [row | {"place": k} for k, (_, rows) in enumerate(lines) for row in rows]
-    by_method = marks.by_method(placed)
-    offsets = marks.dodges(len(by_method)) * (len(placed) > len(lines))
-    for offset, (own, style) in zip(offsets, by_method, strict=True):
-        marks.bars(axes, marks.column(own, "place") + offset, own, style, sideways=True)
-    marks.name_rows(axes, [name for name, _ in lines])
-    marks.label_axes(axes, quantity)
-    axes.ticklabel_format(axis="x", useOffset=False)
-    axes.locator_params(axis="x", nbins=4)
-
-
-def _draw_wide(lines: Lines, quantity: str, axes: Axes) -> None:
-    _draw(lines, quantity, axes)
-    sizes = np.abs(marks.column([rows[0] for _, rows in lines], "estimate"))
-    sizes = sizes[sizes > 0]
-    if len(sizes) and sizes.max() > _WIDE_RANGE * sizes.min():
-        least = max(sizes.min(), 1e-6 * sizes.max())
-        axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
-        axes.autoscale(axis="x")
-
-
-def _draw_from_zero(lines: Lines, quantity: str, axes: Axes) -> None:
+def _draw_ranked(lines: Lines, context: PlotContext, quantity: str, axes: Axes) -> None:
     estimates = np.nan_to_num(marks.column([rows[0] for _, rows in lines], "estimate"))
     axes.use_sticky_edges = False
     axes.barh(range(len(lines)), estimates, height=0.6, color="#c9dcea")
-    axes.axvline(0, color="0.4", lw=0.8)
-    _draw(lines, quantity, axes)
+    axes.axvline(0, color="0.4", lw=0.6)
+    _draw(lines, context.compares, axes)
+    axes.locator_params(axis="x", nbins=4)
+    marks.label_axes(axes, quantity)
+
+
+def _height(lines: int, title: str) -> float:
+    return 0.6 + 0.2 * bool(title) + 0.17 * max(lines, 2)
+
+
+def _draw(lines: Lines, compares: bool, axes: Axes) -> None:
+    placed = [row | {"place": k} for k, (_, rows) in enumerate(lines) for row in rows]
+    spread.draw(axes, marks.column(placed, "place"), placed, joined=False, sideways=True)
+    by_method = marks.by_method(placed, compares)
+    offsets = marks.dodges(len(by_method)) * (len(placed) > len(lines))
+    for offset, (own, style) in zip(offsets, by_method, strict=True):
+        marks.points(axes, marks.column(own, "place") + offset, own, style, sideways=True)
+    marks.name_ticks(axes, "y", [name for name, _ in lines], len(lines))
+    axes.grid(axis="y", color="0.92", lw=0.6)
+    axes.set_axisbelow(True)

@@ -31,7 +31,7 @@ def test_a_course_is_its_estimates_in_their_bands(dimers):
 def test_methods_differ_in_more_than_colour():
     methods = ("tf", "aps", "virtual", "lookahead", "cv")
     rows = [{"method": m, "time": t, "estimate": t} for m in methods for t in range(20)]
-    (axes,) = allsteps.plot(as_frame(result_of(*rows))).axes
+    (axes,) = allsteps.plot(as_frame(result_of(*rows)), method=methods).axes
     assert len({line.get_marker() for line in axes.lines}) == len(methods)
 
 
@@ -51,17 +51,23 @@ def test_a_joint_distribution_is_a_heat_map_even_from_csv(dimers):
         cells = axes.collections[0].get_array().filled(0)
         x, y = np.array(list(table.value)).T
         np.testing.assert_allclose(cells[y, x], table.estimate)
-        assert (axes.get_xlabel(), axes.get_ylabel()) == ("S1", "min(S2,3)")
+        assert (axes.get_xlabel().split()[0], axes.get_ylabel()) == ("S1", "min(S2,3)")
 
 
 @pytest.mark.parametrize(
     ("question", "words"),
     [
-        ({"of": "S1,S2"}, {"S1", "STILL DRIFTING: S2"}),
-        ({"collector": "passage", "of": "S2 > 20"}, {"survival", "median"}),
-        ({"collector": "autocorrelation", "of": "S1"}, {"lag", "correlation time"}),
-        ({"collector": "course", "of": "S1", "wrt": "k1"}, {"d mean / d k1", "k1"}),
-        ({"collector": "distribution", "of": "S1", "times": "0,2"}, {"S1, t = 0", "S1, t = 2"}),
+        ({"of": "S1,S2"}, {"S1", "DRIFTING: S2", "mean (molecules)"}),
+        (
+            {"collector": "passage", "of": "S2 > 20"},
+            {"survival until S2 > 20", "median time to reach S2 > 20"},
+        ),
+        ({"collector": "autocorrelation", "of": "S1"}, {"lag", "correlation time of S1"}),
+        ({"collector": "course", "of": "S1", "wrt": "k1"}, {"d (mean S1) / d k1"}),
+        (
+            {"collector": "distribution", "of": "S1", "times": "0,2"},
+            {"t = 0", "t = 2", "S1 (molecules)"},
+        ),
     ],
 )
 def test_each_collector_gets_its_own_kind(dimers, question, words):
@@ -99,10 +105,10 @@ def test_a_sweep_runs_along_the_parameter_that_was_set(tmp_path):
 
 
 def test_fifty_species_have_names_that_do_not_collide():
-    rows = [{"observable": f"X{k}", "estimate": 1.3**k} for k in range(50)]
+    rows = [{"observable": "XY"[k % 2] + str(k), "estimate": 1.3**k} for k in range(50)]
     figure = allsteps.plot(as_frame(result_of(*rows)))
     figure.draw_without_rendering()
-    boxes = [label.get_window_extent() for label in figure.axes[0].get_yticklabels()]
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
     assert len(boxes) == 50
     assert not any(a.overlaps(b) for a, b in pairwise(boxes))
 
@@ -135,7 +141,7 @@ def test_names_stay_text(hostile):
         for a in "12"
         for axis in ({}, {"lag": 1}, {"value": (1, 2)}, {"parameter": x})
     ]
-    assert HOSTILE[2] in texts_of(allsteps.plot(as_frame(result_of(*rows))))
+    assert any(HOSTILE[2] in text for text in texts_of(allsteps.plot(as_frame(result_of(*rows)))))
 
 
 def logged(archive, run):

@@ -68,7 +68,7 @@ def test_only_species_and_their_sums_count_molecules(dimers):
     assert about["counts"] == asked[:2]
 
 
-@pytest.mark.parametrize("caution", [c for c in Caution if not c.value.startswith("{")])
+@pytest.mark.parametrize("caution", Caution)
 def test_a_caution_is_known_again_by_its_text(caution):
     text = caution.value.format_map(defaultdict(lambda: 1))
     assert Cautions.parse(text).members == {caution}

@@ -1,0 +1,135 @@
+"""Where each row of a result belongs, whichever collector made it and however it was stored."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from schemas.results import COLUMNS, COORDINATES, WHAT, Archives, Row, about, grouped
+
+# What is estimated, apart from where and how.
+QUANTITY = ("observable", "statistic", "parameter", "given")
+_AXES = ("value", "lag", "frequency")
+_KNOWN = (*COLUMNS, "frequency", "given")
+
+
+@dataclass(frozen=True)
+class PlotContext:
+    archives: Archives
+    # The columns of scanned values, each written `[NAME]`. They tell the archives apart.
+    scanned: tuple[str, ...] = ()
+    # Those of values that the rows drawn share, though other archives of the scan have others.
+    fixed: tuple[str, ...] = ()
+    # Whether each method is drawn, or only the best.
+    compares: bool = False
+    # As the user states it, in place of the models' own.
+    time_unit: str | None = None
+
+    def about(self, row: Row) -> Mapping[str, Any]:
+        return about(row, self.archives)
+
+    @property
+    def cases(self) -> tuple[str, ...]:
+        """The columns that tell the archives apart."""
+        return self.scanned or ("archive",)
+
+
+def located(
+    rows: Sequence[Row], archives: Archives, compares: bool
+) -> tuple[list[Row], PlotContext]:
+    """New rows, in which `axis` names the column that they run along, if that is not time."""
+    values = _values_by_archive(rows, archives)
+    names = list(dict.fromkeys(name for own in values.values() for name in own))
+    names = [name for name in names if all(name in own for own in values.values())]
+    varied = [name for name in names if len({own[name] for own in values.values()}) > 1]
+    fixed = [name for name in names if name not in varied]
+    points = [tuple(own[name] for name in varied) for own in values.values()]
+    apart = len(set(points)) == len(points) > 1
+    columns = {
+        label: {f"[{name}]": own[name] for name in names}
+        | {"archive_name": _name(own, varied) if apart and len(varied) <= 2 else label}
+        for label, own in values.items()
+    }
+    # A few archives that differ in several values at once are cases to compare, not a grid.
+    if not apart or len(points) <= len(varied):
+        varied = []
+    placed = [
+        _with_numeric_axes({"frequency": None, "given": None} | row | columns[row["archive"]])
+        for row in rows
+    ]
+    scanned, shared = (tuple(f"[{name}]" for name in own) for own in (varied, fixed))
+    return list(_told_apart(placed)), PlotContext(archives, scanned, shared, compares)
+
+
+def _values_by_archive(rows: Sequence[Row], archives: Archives) -> dict[Any, dict[str, float]]:
+    """The values that set each apart. A table that was read from a file has only its columns."""
+    by_archive = {label: own for (label,), own in grouped(rows, ["archive"]).items()}
+    if all("differs" in archives.get(label, ()) for label in by_archive):
+        return {label: dict(archives[label]["differs"]) for label in by_archive}
+    names = [
+        name
+        for name in rows[0]
+        if name not in _KNOWN
+        and None not in by_archive
+        and all(
+            isinstance(own[0].get(name), Real) and row.get(name) == own[0][name]
+            for own in by_archive.values()
+            for row in own
+        )
+    ]
+    return {
+        label: {bare(name): float(own[0][name]) for name in names}
+        for label, own in by_archive.items()
+    }
+
+
+def bare(column: str) -> str:
+    return column.removeprefix("[").removesuffix("]")
+
+
+def _name(values: Mapping[str, float], names: Sequence[str]) -> str:
+    return ", ".join(f"{name} = {values[name]:.6g}" for name in names)
+
+
+def _with_numeric_axes(row: Row) -> Row:
+    """A coordinate that is no number becomes part of the name."""
+    for name in ("time", *_AXES):
+        if (cell := row[name]) is not None and type(cell) not in (float, int):
+            several = name == "value" and isinstance(cell, tuple | list) and len(cell) > 1
+            if not all(isinstance(x, Real) for x in (cell if several else [cell])):
+                row = _renamed(row, name, cell) | {name: None}
+    row["axis"] = next((name for name in _AXES if row[name] is not None), None)
+    row["joint"] = isinstance(row["value"], tuple | list)
+    return row
+
+
+def _told_apart(rows: list[Row]) -> Iterator[Row]:
+    """Rows that differ only in a collector's own column take it as their axis, or in their name."""
+    for alike in grouped(rows, [*WHAT, *COORDINATES, "frequency", "given"]).values():
+        own = [name for name in alike[0] if name not in _KNOWN] if len(alike) > 1 else []
+        name = next((n for n in own if len({str(row.get(n)) for row in alike}) > 1), None)
+        for row in alike:
+            if name is None:
+                yield row
+            elif row["axis"] is None and isinstance(row.get(name), Real):
+                yield row | {"axis": name}
+            else:
+                yield _renamed(row, name, row.get(name))
+
+
+def _renamed(row: Row, column: str, cell: object) -> Row:
+    return row | {"observable": f"{row['observable'] or row['collector']}, {column} {cell}"}
+
+
+def distinct(rows: Sequence[Row], column: str) -> list[Any]:
+    """In the order in which they first appear."""
+    return [own[0][column] for own in grouped(rows, [column]).values()]
+
+
+def members(text: object, count: int) -> list[str]:
+    """The observables of a pair or a joint distribution. They may hold commas in brackets."""
+    parts: list[str] = []
+    for piece in str(text).split(","):
+        inside = parts and parts[-1].count("(") > parts[-1].count(")")
+        parts.append(f"{parts.pop()},{piece}" if inside else piece)
+    return [part.strip() for part in parts] if len(parts) == count else []
