@@ -1,9 +1,10 @@
 """Rare events: efficiency beside the fastest peer, and the coverage of intervals.
 
     python -m benchmarks.rare efficiency [PROBLEM...]
-    python -m benchmarks.rare coverage [PROBLEM...] [--repeats 200] [--runs 20000]
+    python -m benchmarks.rare coverage [PROBLEM...] [--repeats 200] [--pilots 20] [--runs 20000]
 
-The problems and their exact answers are in tests/rare. Every repeat has a pilot of its own.
+The problems and their exact answers are in tests/rare. A pilot costs several times what its runs
+do, so the repeats are disjoint sets of runs that are shared out among a few pilots.
 """
 
 import argparse
@@ -18,8 +19,14 @@ import numpy as np
 import pandas as pd
 
 import allsteps
+from allsteps.output.frames import as_frame
+from analyzer.analysis import analyze_runs
+from analyzer.replay.runs import Runs
+from analyzer.request import make_request
 from benchmarks import tables
 from benchmarks.isolation import cpu_seconds, isolated
+from schemas.archive.catalog import Catalog
+from schemas.parallel import Pool
 
 FOLDER = Path(__file__).parents[1] / "tests" / "rare"
 PROBLEMS = json.loads((FOLDER / "answers.json").read_text())
@@ -27,29 +34,32 @@ RUNS = 20_000
 TIMED = ("production", "isomer", "futile-cycle", "polarization", "switch", "eradication")
 
 
-def answer(problem: str, runs: int, seed: int) -> pd.DataFrame:
-    """With each row's `exact` value, and the CPU `seconds` of it all. The end time comes first."""
-    asked, began = PROBLEMS[problem], cpu_seconds()
-    t_end, curve = asked["t_end"], asked["probabilities"]
+def answers(problem: str, runs: int, seed: int, repeats: int = 1) -> Iterator[pd.DataFrame]:
+    """A table for each repeat after one pilot, with `exact` values. The end time comes first."""
+    asked = PROBLEMS[problem]
+    curve = asked["probabilities"]
     archive = allsteps.record(
         FOLDER / f"{problem}.ant",
-        t_end=t_end,
+        t_end=asked["t_end"],
         rare=asked["condition"],
-        runs=runs,
+        runs=runs * repeats,
         seed=seed,
         workers=1,
     )
-    table = allsteps.analyze(archive, points=len(curve) + 1, workers=1)
-    table["seconds"] = cpu_seconds() - began
-    rate = table[table.statistic == "rate"].assign(exact=asked["rate"] or np.nan)
-    return pd.concat([table[table.time > 0].assign(exact=curve)[::-1], rate])
+    catalog, request = Catalog.open(Path(archive.path)), make_request({"points": len(curve) + 1})
+    with Pool(1) as pool:
+        for low in range(0, runs * repeats, runs):
+            table = as_frame(analyze_runs([Runs([catalog], low, low + runs)], request, pool))
+            rate = table[table.statistic == "rate"].assign(exact=asked["rate"] or np.nan)
+            yield pd.concat([table[table.time > 0].assign(exact=curve)[::-1], rate])
 
 
 def _ours(problem: str) -> Iterator[dict[str, float]]:
     # The first round loads the libraries and kernels.
     for runs, seed in ((100, 0), (RUNS, 1)):
-        row = answer(problem, runs, seed).iloc[0]
-    yield dict(row[["seconds", "estimate", "stderr", "exact"]])
+        began = cpu_seconds()
+        (table,) = answers(problem, runs, seed)
+    yield {"seconds": cpu_seconds() - began, **table.iloc[0][["estimate", "stderr", "exact"]]}
 
 
 def efficiency(problems: Sequence[str] = TIMED) -> list[dict[str, Any]]:
@@ -83,9 +93,9 @@ def efficiency(problems: Sequence[str] = TIMED) -> list[dict[str, Any]]:
     return [*rows, {"problem": "geometric mean", "times as efficient": mean}]
 
 
-def coverage(problem: str, answers: Sequence[pd.DataFrame]) -> dict[str, Any]:
+def coverage(problem: str, repeats: Sequence[pd.DataFrame]) -> dict[str, Any]:
     """A silent miss is an interval with no note that does not hold the exact value."""
-    table = pd.concat(answers)
+    table = pd.concat(repeats)
     table["covers"] = (table.low <= table.exact) & (table.exact <= table.high)
     table["silent"] = ~table.covers & table.note.isna()
     last = table[table.time == PROBLEMS[problem]["t_end"]]
@@ -94,8 +104,7 @@ def coverage(problem: str, answers: Sequence[pd.DataFrame]) -> dict[str, Any]:
     return {
         "problem": problem + " (held out)" * PROBLEMS[problem]["held_out"],
         "probability": f"{last.exact.iloc[0]:.1e}",
-        "repeats": len(answers),
-        "CPU s": last.seconds.median(),
+        "repeats": len(repeats),
         "median error": f"{errors.median():.2%}",
         "errors over 5%": int((errors > 0.05).sum()),
         "covered": int(last.covers.sum()),
@@ -111,6 +120,7 @@ def main() -> None:
     parser.add_argument("study", choices=["efficiency", "coverage"])
     parser.add_argument("problems", nargs="*", metavar="PROBLEM")
     parser.add_argument("--repeats", type=int, default=200)
+    parser.add_argument("--pilots", type=int, default=20)
     parser.add_argument("--runs", type=int, default=RUNS)
     options = parser.parse_args()
     logging.disable(logging.WARNING)
@@ -118,8 +128,13 @@ def main() -> None:
         print(tables.of_rows(efficiency(options.problems or TIMED)))
         return
     for k, problem in enumerate(options.problems or PROBLEMS):
-        answers = [answer(problem, options.runs, seed) for seed in range(options.repeats)]
-        lines = tables.of_rows([coverage(problem, answers)]).splitlines()
+        shares = np.array_split(range(options.repeats), min(options.pilots, options.repeats))
+        repeats = [
+            table
+            for seed, share in enumerate(shares)
+            for table in answers(problem, options.runs, seed, len(share))
+        ]
+        lines = tables.of_rows([coverage(problem, repeats)]).splitlines()
         print(*lines[2 * bool(k) :], sep="\n", flush=True)
 
 
