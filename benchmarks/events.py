@@ -36,7 +36,6 @@ M = 10; P = 250
 class Change(NamedTuple):
     """Something added to a model: a factor on one rate law, or an event on one species."""
 
-    target: float
     law: tuple[str, str] | None = None  # the reaction and the factor
     event: tuple[str, str, str] | None = None  # the trigger, the species and its new count
 
@@ -64,11 +63,11 @@ WORK = {
         200,
         32,
         {
-            "one timed event": Change(1.5, event=("time >= 100", "A", "A + 100")),
-            "a daily dose": Change(1.5, event=("time % 24 == 7.2", "A", "A + 100")),
-            "a pulse": Change(1.5, ("_J4", "if(time > 50 && time < 110, 2, 1)")),
-            "a trigger on a count": Change(2, event=("A > 1000", "Ma", "Ma + 1")),
-            "a smooth input": Change(3, ("_J4", SINE)),
+            "one timed event": Change(event=("time >= 100", "A", "A + 100")),
+            "a daily dose": Change(event=("time % 24 == 7.2", "A", "A + 100")),
+            "a pulse": Change(("_J4", "if(time > 50 && time < 110, 2, 1)")),
+            "a trigger on a count": Change(event=("A > 1000", "Ma", "Ma + 1")),
+            "a smooth input": Change(("_J4", SINE)),
         },
     ),
     "two-stage gene": Work(
@@ -76,11 +75,11 @@ WORK = {
         1000,
         128,
         {
-            "an event every 10": Change(1.5, event=("time % 10 == 0", "P", "floor(P/2)")),
-            "a square wave": Change(1.5, ("transcription", "if(time % 24 < 12, 1.5, 0.5)")),
-            "a trigger on a count": Change(2, event=("P > 280", "P", "floor(P/2)")),
-            "a threshold that moves": Change(2, event=("P > 300 + 20*sin(time)", "P", "140")),
-            "a smooth input": Change(3, ("transcription", SINE)),
+            "an event every 10": Change(event=("time % 10 == 0", "P", "floor(P/2)")),
+            "a square wave": Change(("transcription", "if(time % 24 < 12, 1.5, 0.5)")),
+            "a trigger on a count": Change(event=("P > 280", "P", "floor(P/2)")),
+            "a threshold that moves": Change(event=("P > 300 + 20*sin(time)", "P", "140")),
+            "a smooth input": Change(("transcription", SINE)),
         },
     ),
     "egfr_net": Work(
@@ -88,8 +87,8 @@ WORK = {
         10,
         4,
         {
-            "a dosing event": Change(1.5, event=("time >= 5", "S1", "S1 + 600000")),
-            "a smooth input": Change(3, ("R1", SINE)),
+            "a dosing event": Change(event=("time >= 5", "S1", "S1 + 600000")),
+            "a smooth input": Change(("R1", SINE)),
         },
     ),
 }
@@ -101,7 +100,6 @@ WILD = {
     "ibiosim_toggle.xml": (10_000, 64),
     "smfsb_ch07-lac-stoch.xml": (50_000, 64),
 }
-WILD_TARGET = 5
 # The two reporters of docs/cells.md, first without all that the page adds to them.
 REPORTERS = "=> n A; k*V; => m B; k*V; A => ; A; B => ; B; A = 0; B = 0\n"
 PLAIN = "n = 5; m = 5; k = 20; V = 1.4"
@@ -144,14 +142,14 @@ def _costs(name: str, source: str) -> Iterator[Row]:
     for label, change in work.changes.items():
         model = allsteps.Model(change.applied_to(plain._resolved), {})
         changed = _recorder(model, work.t_end, work.runs)
-        yield _compared(name, label, without, changed) | {"target": change.target}
+        yield _compared(name, label, without, changed)
 
 
 def _cells(name: str) -> Iterator[Row]:
     without = _recorder(allsteps.load_model(REPORTERS + PLAIN), 20, 2000)
     for label, size in SIZES.items():
         changed = _recorder(allsteps.load_model(REPORTERS + CELLS + size), 20, 2000)
-        yield _compared(name, label, without, changed) | {"target": 3}
+        yield _compared(name, label, without, changed)
 
 
 def _compared(name: str, label: str, without: Recorder, changed: Recorder) -> Row:
@@ -185,7 +183,7 @@ def _beside_roadrunner(path: Path, t_end: float, runs: int) -> Iterator[Row]:
     own, peer = map(_ns_a_step, zip(*tries, strict=True))
     row = {"model": path.name, "t_end": t_end, "steps a run": float(tries[0][0][1] / runs)}
     row |= {"ns a step": own, "libRoadRunner": peer}
-    yield row | {"times as fast": peer / own, "target": WILD_TARGET}
+    yield row | {"times as fast": peer / own}
 
 
 def _measured(stages: Callable[..., Iterator[Row]], *arguments: Any) -> list[Row]:

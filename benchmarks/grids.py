@@ -24,8 +24,8 @@ Row = dict[str, Any]
 Work = Callable[[int], int]
 
 TURNS, POINTS = 5, 11
-# The model, the end time, how many runs, and the target.
-SMALL = (("dimerization", 10_000, 1024, 4), ("vilar", 200, 96, 6), ("multistate.net", 100, 384, 6))
+# The model, the end time, and how many runs.
+SMALL = (("dimerization", 10_000, 1024), ("vilar", 200, 96), ("multistate.net", 100, 384))
 LARGE = (("multisite2.net", 10, 32), ("egfr_net.net", 10, 4), ("fceri_gamma2.net", 100, 32))
 FITTED = (("dimerization", "k1", 1), ("vilar", "alphaA", 0.1), ("multistate.net", "kAdp", 0.001))
 _PEER_SECONDS, _CALLS = 0.5, 100
@@ -82,12 +82,12 @@ def _scratch() -> Iterator[None]:
 
 def simulating() -> list[Row]:
     rows = []
-    for name, t_end, runs, target in SMALL:
+    for name, t_end, runs in SMALL:
         if source := _source(name):
             with _scratch():
                 ours = _simulating(allsteps.load_model(source), t_end, runs)
                 row = _against(source, t_end, ours, PEERS)
-            rows.append({"work": _title(name, t_end, runs)} | row | {"target": target})
+            rows.append({"work": _title(name, t_end, runs)} | row)
     for name, t_end, runs in LARGE:
         if source := _source(name):
             model = allsteps.load_model(source)
@@ -96,7 +96,7 @@ def simulating() -> list[Row]:
                 theirs = _recording(model, t_end, runs, "", layout="compact")
                 own, other, ratio = _in_turns(_simulating(model, t_end, runs), theirs, steps)
             row = {"ns a step": own, "beside": "`record`", "its ns": other, "times as fast": ratio}
-            rows.append({"work": _title(name, t_end, runs)} | row | {"target": 1})
+            rows.append({"work": _title(name, t_end, runs)} | row)
     return rows
 
 
@@ -106,7 +106,7 @@ def default_recording() -> list[Row]:
     for output, suffix in (("file", ".h5"), ("folder", "")):
         with _scratch():
             row = _against("vilar", 200, _recording(model, 200, 16, suffix), roadrunner)
-        rows.append({"work": f"{_title('vilar', 200, 16)}, {output}"} | row | {"target": 1.3})
+        rows.append({"work": f"{_title('vilar', 200, 16)}, {output}"} | row)
     return rows
 
 
@@ -124,7 +124,7 @@ def fitting() -> list[Row]:
                 spent.append((cpu_seconds() - began) * 1e3)
             steps = allsteps.record(model, t_end=t_end, runs=100, seed=1).steps
             row = {"steps": steps, "ms a call, steps included": statistics.median(spent)}
-            rows.append({"work": _title(name, t_end, 100)} | row | {"target": 10})
+            rows.append({"work": _title(name, t_end, 100)} | row)
     return rows
 
 

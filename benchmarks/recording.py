@@ -27,23 +27,23 @@ class Work(NamedTuple):
     model: str
     t_end: float
     runs: int
-    target: float | None  # how many times as fast as the fastest peer
     layout: str = "compact"
     # A peer's step costs the same in a long run, so it is timed on runs of this length.
     peer_t_end: float | None = None
+    has_peers: bool = True
 
 
 WORK = (
-    Work("dimerization", 10_000, 512, 2),
-    Work("dimerization", 3_000_000, 1, 1, peer_t_end=10_000),
-    Work("vilar", 200, 64, 3),
-    Work("vilar", 6000, 1, 1, peer_t_end=200),
-    Work("vilar", 200, 16, 3, "full"),
-    Work("multistate.net", 100, 256, 2),
-    Work("multisite2.net", 10, 64, 4),
-    Work("egfr_net.net", 10, 8, 10),
-    Work("fceri_gamma2.net", 100, 64, 5),
-    Work("BCR.net", 1, 8, None),
+    Work("dimerization", 10_000, 512),
+    Work("dimerization", 3_000_000, 1, peer_t_end=10_000),
+    Work("vilar", 200, 64),
+    Work("vilar", 6000, 1, peer_t_end=200),
+    Work("vilar", 200, 16, "full"),
+    Work("multistate.net", 100, 256),
+    Work("multisite2.net", 10, 64),
+    Work("egfr_net.net", 10, 8),
+    Work("fceri_gamma2.net", 100, 64),
+    Work("BCR.net", 1, 8, has_peers=False),
 )
 
 
@@ -61,13 +61,13 @@ def measure(models: Sequence[str] = ()) -> list[Row]:
 def _row(work: Work, output: str) -> Row:
     row: Row = {"model": work.model.removesuffix(".net"), "t_end": work.t_end, "runs": work.runs}
     row |= {"layout": work.layout, "output": "file" if output.endswith(".h5") else "folder"}
-    row |= {"target": work.target, "problem": "", "peers": [], "fastest": None}
+    row |= {"problem": "", "peers": [], "fastest": None}
     source = work.model
     if source.endswith(".net"):
         if not (corpus := os.environ.get("ALLSTEPS_CORPUS")):
             return row | {"problem": "ALLSTEPS_CORPUS is not set"}
         source = str(Path(corpus, "models", "bench", source).absolute())
-    if work.target:
+    if work.has_peers:
         row["peers"] = _peer_rows(_peers(source, work.peer_t_end or work.t_end, work.layout))
     _fill_cache(source, work.runs, work.layout)
     arguments = source, output, work.t_end, work.runs, work.layout
@@ -109,7 +109,7 @@ def _peer_rows(found: Comparison) -> list[Row]:
 def table(rows: Sequence[Row]) -> str:
     """In Markdown: our rows, then every peer's figures."""
     ours = ["work", "output", "method", "ns a step", "bytes a step", "start-up, s", "peak MiB"]
-    ours += ["fastest peer", "its ns a step", "its start-up, s", "times as fast", "target"]
+    ours += ["fastest peer", "its ns a step", "its start-up, s", "times as fast"]
     theirs = ["model", "peer", "setting", "ns a step", "start-up, s", "not used because"]
     peers = dict.fromkeys(
         (row["model"], *_cells(peer, "peer", "setting", "ns_per_step", "startup_s", "problem"))
@@ -127,7 +127,7 @@ def _line(row: Row) -> list[str]:
         row["problem"] or row["method"],
         *_cells(row, "ns_per_step", "bytes_per_step", "startup_s", "peak_mib"),
         *_cells(row["fastest"] or {}, "peer", "ns_per_step", "startup_s"),
-        *_cells(row, "ratio", "target"),
+        *_cells(row, "ratio"),
     ]
 
 
