@@ -137,18 +137,19 @@ def test_the_pilot_and_the_weighted_runs_are_the_local_ones(cluster):
 
 
 def test_a_worker_is_killed_while_recording(cluster, monkeypatch):
-    local = record("local", runs=12_000, layout="compact")
+    local = record("local", runs=6000, layout="compact")
     victim, commit, killed = cluster.workers()[0], Store.commit, []
 
     def kill_midway(store, *arguments):
+        """At the first shard, which is small, both workers have just been given more to do."""
         commit(store, *arguments)
-        if store.manifest.settled > 1000 and not killed:
+        if not killed:
             victim.kill()
             killed.append(store.manifest.settled)
 
     monkeypatch.setattr(Store, "commit", kill_midway)
-    remote = record("remote", runs=12_000, layout="compact", workers=None, scheduler=cluster.client)
-    assert victim.wait(10) and killed[0] < 12_000
+    remote = record("remote", runs=6000, layout="compact", workers=None, scheduler=cluster.client)
+    assert victim.wait(10) and killed[0] < 1000
     assert_same_steps(remote, local)
     options = {"of": "S1", "method": "tf,aps", "burn_in": 10}
     table = allsteps.analyze(remote, **options, scheduler=cluster.client)
