@@ -7,7 +7,7 @@ import numpy as np
 
 from analyzer.replay.occupancy import distinct
 from analyzer.replay.runs import Runs
-from analyzer.replay.time_bins import instants, ranges
+from analyzer.replay.time_bins import cut_at, instants
 from schemas.arrays import Array, Floats, Ints
 
 _STEPS = 1 << 19
@@ -99,10 +99,8 @@ def _sample(runs: Runs, scope: Sequence[int], edges: Floats, most_states: float)
         chance = _shares(steps.reaction[rows], (stop - start)[rows])
         drawn, chance = _draw(chance * most * min(1, len(rows) / expected))
         rows = rows[drawn]
-        first = np.searchsorted(edges, start[rows], side="right") - 1
-        stay, time_bin = ranges(first, np.searchsorted(edges, stop[rows]))
+        stay, time_bin, low, high = cut_at(edges, start[rows], stop[rows])
         rows = rows[stay]
-        low, high = np.clip([start[rows], stop[rows]], edges[time_bin], edges[time_bin + 1])
         parts = np.array_split(rows, 1 + len(rows) * len(steps.network.names) // _MOST_VALUES)
         states = np.hstack([steps.values_at(part)[list(scope)] for part in parts])
         keys.append(np.vstack([time_bin, states]))

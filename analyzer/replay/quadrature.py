@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from analyzer.replay.evaluator import Evaluator, scope_of
-from analyzer.replay.time_bins import ranges
+from analyzer.replay.time_bins import cut_at
 from analyzer.replay.visits import Visits, time_spent
 from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats
@@ -63,10 +63,7 @@ class Quadrature:
         """Whose weights times their table are the integrals between these edges."""
         if not self.timed:
             return time_spent(steps, edges, self.evaluator)
-        stop = steps.time + steps.dwell
-        first = np.maximum(np.searchsorted(edges, steps.time, side="right") - 1, 0)
-        row, time_bin = ranges(first, np.minimum(np.searchsorted(edges, stop), len(edges) - 1))
-        low, high = np.clip([steps.time[row], stop[row]], edges[time_bin], edges[time_bin + 1])
+        row, time_bin, low, high = cut_at(edges, steps.time, steps.time + steps.dwell)
         table = self._integrals(self.evaluator.inputs_at(steps, row), low, high - low)
         run = steps.per_row(steps.segments.run)[row]
         return Visits(run, time_bin, np.ones(len(row)), table, np.arange(len(row)))

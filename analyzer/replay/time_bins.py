@@ -45,6 +45,14 @@ def ranges(low: Ints, high: Ints) -> tuple[Ints, Ints]:
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts - low)[owner]
 
 
+def cut_at(edges: Floats, start: Floats, stop: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """Each part of these spans that lies in one time bin: its span, bin, start and stop."""
+    first = np.maximum(np.searchsorted(edges, start, side="right") - 1, 0)
+    span, time_bin = ranges(first, np.minimum(np.searchsorted(edges, stop), len(edges) - 1))
+    low, high = np.clip([start[span], stop[span]], edges[time_bin], edges[time_bin + 1])
+    return span, time_bin, low, high
+
+
 @inlined
 def last_begun(time: Floats, low: int, high: int, target: float) -> int:
     """The last of these rows that began by the target time."""
