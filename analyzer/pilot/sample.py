@@ -12,8 +12,9 @@ from schemas.arrays import Array, Floats, Ints
 
 _STEPS = 1 << 19
 _LEAST_RUNS, _SHARE, _MANY_RUNS = 4, 1 / 32, 256
-# The distinct states in a sample: one for so many steps of all the runs, within limits.
-_STEPS_PER_STATE, _STATES = 1 << 10, (1 << 13, 1 << 15)
+# The distinct states in a sample: one for so many steps of all the runs, and so many for each time
+# bin, which gets a fit of its own; but within limits.
+_STEPS_PER_STATE, _STATES_PER_BIN, _STATES = 1 << 10, 1 << 11, (1 << 13, 1 << 15)
 _MOST_VALUES = 1 << 19
 _MOST_SNAPSHOTS, _SNAPSHOT_TIMES = 4096, (32, 256)
 # Directions in which the sample varies less than this, relatively, are left out.
@@ -70,7 +71,8 @@ def halves(runs: Runs) -> tuple[Runs, Runs]:
 
 def sample_halves(runs: Runs, scope: Sequence[int], edges: Floats) -> list[Sample]:
     """The values in `scope`, in each time bin between the edges."""
-    most = float(np.clip(runs.steps / _STEPS_PER_STATE, *_STATES))
+    wanted = max(runs.steps / _STEPS_PER_STATE, _STATES_PER_BIN * (len(edges) - 1))
+    most = float(np.clip(wanted, *_STATES))
     if len(runs) == 1:
         middle = (edges[0] + edges[-1]) / 2
         length = min(middle - edges[0], runs.t_end * _LEAST_RUNS * _STEPS / runs.steps)
