@@ -1,18 +1,24 @@
 """What many tests share."""
 
+import io
 import json
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import allsteps
+import allsteps.cli
 from analyzer.analysis import analyze_runs
 from analyzer.replay.runs import Runs
 from analyzer.request import make_request
 from schemas.archive.catalog import Catalog
+from schemas.errors import log
 from schemas.parallel import Pool
 
 HERE = Path(__file__).parent
@@ -26,8 +32,26 @@ def end_time(problem):
     return answers.get("t_end") or max(mean["time"] for mean in answers["means"])
 
 
-def cli(*arguments, **options):
-    """Run the real command in its own process."""
+def cli(*arguments, cwd="."):
+    """Run the command in this process, which spares it a second or two of imports."""
+    out, err, level = io.StringIO(), io.StringIO(), log.level
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(out), redirect_stderr(err):
+        patch.chdir(cwd)
+        patch.setattr(sys, "argv", ["allsteps", *map(str, arguments)])
+        # What a command does to its process would outlast it.
+        patch.setattr(allsteps.cli, "handle_signals", Mock())
+        patch.setattr(allsteps.cli, "gc", Mock())
+        patch.setattr(log, "handlers", [])
+        try:
+            with pytest.raises(SystemExit) as end:
+                allsteps.cli.main()
+        finally:
+            log.setLevel(level)
+    return subprocess.CompletedProcess(arguments, end.value.code, out.getvalue(), err.getvalue())
+
+
+def cli_process(*arguments, **options):
+    """Run it in its own process, where imports, the environment or the exit are the subject."""
     command = [sys.executable, "-m", "allsteps", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
 

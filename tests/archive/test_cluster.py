@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 import pytest
 from archiving import CELL, flip_first, overwrite_chunk, record
-from helpers import assert_refused, assert_same_steps, cli
+from helpers import assert_refused, assert_same_steps, cli, cli_process
 
 import allsteps
 from allsteps import AllstepsError
@@ -217,7 +217,7 @@ def test_losing_the_scheduler_is_one_error_and_no_hang(cluster, reference, tmp_p
         worker.kill()
     command = ("record", "dimerization", "-o", "runs", "--t-end=160", "--runs=60", "--seed=1")
     with ThreadPoolExecutor(1) as thread:
-        recording = thread.submit(cli, *command, "--scheduler", cluster.address)
+        recording = thread.submit(cli_process, *command, "--scheduler", cluster.address)
         while not ((tmp_path / "runs" / "manifest.json").exists() or recording.done()):
             time.sleep(0.01)
         cluster.processes[0].kill()
@@ -238,6 +238,6 @@ def test_an_address_that_does_not_answer_is_explained(reference, monkeypatch):
 def test_dask_is_needed_only_with_a_scheduler(reference, tmp_path):
     for name in ("dask", "distributed", "cloudpickle"):
         (tmp_path / f"{name}.py").write_text("raise ImportError")
-    assert cli("analyze", reference, "-m", "tf", cwd=tmp_path).returncode == 0
-    done = cli("analyze", reference, "--scheduler", "127.0.0.1:0", cwd=tmp_path)
+    assert cli_process("analyze", reference, "-m", "tf", cwd=tmp_path).returncode == 0
+    done = cli_process("analyze", reference, "--scheduler", "127.0.0.1:0", cwd=tmp_path)
     assert_refused(done, "dask[distributed]")

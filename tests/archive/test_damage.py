@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 from archiving import contents, flip_first, overwrite_chunk, record
-from helpers import HERE, assert_refused, assert_same_steps, cli
+from helpers import HERE, assert_refused, assert_same_steps, cli, cli_process
 
 import allsteps
 from allsteps import AllstepsError
@@ -45,8 +45,11 @@ def test_what_was_recorded_verifies(tmp_path, model, layout):
 def test_every_command_exits_cleanly_on_a_truncated_file(file):
     file.write_bytes(file.read_bytes()[:-1000])
     for command in ("verify", "info", "analyze"):
-        assert_refused(cli(command, file), "damaged")
-    assert cli("pack", file, "-o", file.with_name("rest.h5"), "--salvage").returncode in (0, 2)
+        assert_refused(cli_process(command, file), "damaged")
+    assert cli_process("pack", file, "-o", file.with_name("rest.h5"), "--salvage").returncode in (
+        0,
+        2,
+    )
 
 
 def test_verify_and_analyze_write_nothing(file):

@@ -8,7 +8,7 @@ from itertools import count
 
 import pytest
 from archiving import FORMS, POSIX, ROOT, contents, fail_at, record
-from helpers import assert_refused, assert_same_steps, cli
+from helpers import assert_refused, assert_same_steps, cli_process
 
 import allsteps
 from allsteps import AllstepsError
@@ -90,7 +90,7 @@ def test_a_write_that_the_system_refuses_is_survived(tmp_path, reference, name):
         resource.setrlimit(resource.RLIMIT_FSIZE, (600_000, 600_000))
 
     command = ("record", "dimerization", "-o", tmp_path / name, "--t-end", 160, "--runs", 60)
-    assert_refused(cli(*command, "--seed", 1, preexec_fn=limit), "Cannot write", "repeat")
+    assert_refused(cli_process(*command, "--seed", 1, preexec_fn=limit), "Cannot write", "repeat")
     assert not list(tmp_path.rglob("*.draft"))
     assert_same_steps(record(tmp_path / name), reference)
 

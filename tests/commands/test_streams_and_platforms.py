@@ -6,7 +6,7 @@ import sys
 import tomllib
 
 import pytest
-from helpers import HERE, cli
+from helpers import HERE, cli_process
 from packaging.requirements import Requirement
 
 import allsteps
@@ -23,7 +23,7 @@ def archive(tmp_path_factory):
 
 @pytest.mark.parametrize("command", ["info", "verify"])
 def test_a_name_that_the_code_page_lacks_is_escaped(archive, command):
-    done = cli(command, archive, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    done = cli_process(command, archive, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
     assert (done.returncode, done.stderr) == (0, "") and r"NF-\u03baB" in done.stdout
 
 
@@ -52,7 +52,7 @@ def test_a_recording_goes_on_when_nobody_reads_its_messages(tmp_path):
 
 @POSIX
 def test_a_job_may_start_with_no_streams_at_all(archive):
-    assert cli("verify", archive, preexec_fn=lambda: os.closerange(1, 3)).returncode == 0
+    assert cli_process("verify", archive, preexec_fn=lambda: os.closerange(1, 3)).returncode == 0
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import time
 from concurrent.futures import CancelledError
 
 import pytest
-from helpers import cli
+from helpers import cli_process
 
 import allsteps
 from allsteps.api import analysis
@@ -102,7 +102,9 @@ def test_compiling_is_said_once_and_only_when_it_happens(tmp_path):
     path = allsteps.record("sir", tmp_path / "a.h5", t_end=1, runs=2, layout="compact").path
     environment = os.environ | {"ALLSTEPS_CACHE": str(tmp_path / "cache")}
     command = ["pack", path, "-o", tmp_path / "b.h5", "--overwrite"]
-    said = [cli(*command, env=environment).stderr.count("Compiling kernels") for _ in range(2)]
+    said = [
+        cli_process(*command, env=environment).stderr.count("Compiling kernels") for _ in range(2)
+    ]
     assert said == [1, 0]
 
 
