@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from analyzer.plots import marks, naming
+from analyzer.plots import marks, naming, scales
 from analyzer.plots.coordinates import located
 from analyzer.plots.layout import Chart, Panel
 from schemas.results import Archives, Row
@@ -43,6 +43,7 @@ def _errors(rows: Sequence[Row], axes: Axes) -> None:
         axes.loglog(runs, errors, lw=0.9, ms=3, **style)
         guide = errors[-1] * np.sqrt(runs[-1] / runs)
         axes.loglog(runs, guide, color="0.85", lw=3, zorder=0, label="1 / √runs")
+    scales.logarithmic(axes, "y", np.array(axes.get_ylim()))
     _runs_axis(axes, rows, "standard error")
 
 

@@ -69,9 +69,13 @@ def _needs_bins(rows: list[Row]) -> bool:
     # Only probabilities can be summed.
     if len(values) <= 2 * _MOST_BARS or rows[0]["statistic"] != "probability":
         return False
-    size, error = (np.nansum(np.abs(marks.column(rows, name))) for name in ("estimate", "stderr"))
     edges = scales.bin_edges(values, _MOST_POINTS)
-    return bool(error > _NOISY * size or np.histogram(values, edges)[0].max() > 1)
+    return _is_noisy(rows) or bool(np.histogram(values, edges)[0].max() > 1)
+
+
+def _is_noisy(rows: list[Row]) -> bool:
+    size, error = (np.nansum(np.abs(marks.column(rows, name))) for name in ("estimate", "stderr"))
+    return bool(error > _NOISY * size)
 
 
 def _by_value(
@@ -89,7 +93,7 @@ def _by_value(
         axes.bar(x, np.nan_to_num(heights), 0.8 * gap / len(drawn), color=style["color"], alpha=0.3)
         marks.points(axes, x, own, style)
     if len(values) < 3:
-        axes.update_datalim([(values[0] - 1.5 * gap, 0), (values[-1] + 1.5 * gap, 0)])
+        axes.update_datalim([(values[0] - 0.8 * gap, 0), (values[-1] + 0.8 * gap, 0)])
 
 
 def _with_zeros(rows: list[Row], values: Floats) -> list[Row]:
@@ -122,13 +126,9 @@ def along(rows: list[Row], context: PlotContext, column: str, fixed: Sequence[st
     def draw(axes: Axes) -> None:
         places, values = marks.column(rows, column), marks.column(rows, "value")
         across = scales.cell_edges(np.unique(places), scales.is_log_spaced(places))
-        _summed(
-            axes,
-            rows,
-            context,
-            (places, values),
-            (across, scales.bin_edges(values[np.isfinite(values)], _MOST_CELLS)),
-        )
+        most = _MOST_BARS if _is_noisy(rows) else _MOST_CELLS
+        up = scales.bin_edges(values[np.isfinite(values)], most)
+        _summed(axes, rows, context, (places, values), (across, up))
         scales.along(axes, "x", column, places)
         scales.along(axes, "y", "value", values)
         marks.label_axes(axes, *(naming.axis_name(c, rows, context) for c in (column, "value")))

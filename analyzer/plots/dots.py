@@ -14,10 +14,24 @@ from schemas.results import Row, grouped, is_drifting
 
 MOST_LINES = 12
 _MOST_RANKED = 40
+_MOST_NAMES, _MOST_PARTS = 56, 4  # across a page; and the panels that one profile may take
 _SHORTEST_CHAIN, _ALIKE = 5, 3
 
 # Each line of a panel: its name, and an estimate by each method.
 Lines = list[tuple[str, list[Row]]]
+
+
+def _stem(name: object) -> str:
+    return re.sub(r"\d+", "", str(name))
+
+
+def by_chain(rows: list[Row]) -> list[list[Row]]:
+    """Each of several species in a row of compartments has its profile, though they alternate."""
+    stems = {name: _stem(name) for name in distinct(rows, "observable")}
+    chains: dict[str, list[Row]] = {}
+    for row in rows:
+        chains.setdefault(stems[row["observable"]], []).append(row)
+    return list(chains.values()) if all(map(is_chain, chains.values())) else [rows]
 
 
 def is_chain(rows: Sequence[Row]) -> bool:
@@ -27,7 +41,7 @@ def is_chain(rows: Sequence[Row]) -> bool:
     are neighbours alike.
     """
     groups = grouped(rows, ["observable"])
-    if len(groups) < _SHORTEST_CHAIN or len({re.sub(r"\d+", "", str(n)) for n in groups}) > 1:
+    if len(groups) < _SHORTEST_CHAIN or len({_stem(name) for (name,) in groups}) > 1:
         return False
     levels = np.array([_total_size(own) / len(own) for own in groups.values()])
     lesser, greater = np.sort([levels[1:], levels[:-1]], axis=0)
@@ -81,13 +95,30 @@ def _from_zero(axes: Axes, side: scales.Side, rows: list[Row], context: PlotCont
         limit(-0.03 * high if several else max(axis.get_view_interval()[0], -0.03 * high), high)
 
 
-def profile(
+def profiles(
     rows: list[Row], context: PlotContext, family: str | None, fixed: Sequence[str]
+) -> Iterator[Panel]:
+    """Many observables along the horizontal axis, in the model's order.
+
+    A dot outside a chain says nothing without its name, so these run on over several panels.
+    """
+    groups, joined = list(grouped(rows, ["observable"]).values()), is_chain(rows)
+    count = -(-len(groups) // _MOST_NAMES)
+    size = len(groups) if joined or count > _MOST_PARTS else -(-len(groups) // count)
+    for k in range(0, len(groups), size):
+        own = [row for group in groups[k : k + size] for row in group]
+        yield _profile(own, context, family, fixed, joined)
+
+
+def _profile(
+    rows: list[Row], context: PlotContext, family: str | None, fixed: Sequence[str], joined: bool
 ) -> Panel:
-    """Many observables along the horizontal axis, in the model's order."""
     names = distinct(rows, "observable")
-    order, joined = {name: k for k, name in enumerate(names)}, is_chain(rows)
+    order = {name: k for k, name in enumerate(names)}
     width = COLUMN if joined else PAGE
+    # A model may name the last compartment early. No line leads from there to the first.
+    numbers = [[int(digits) for digits in re.findall(r"\d+", str(name))] for name in names]
+    lined = joined and sorted(numbers) in (numbers, numbers[::-1])
 
     def places(own: Sequence[Row]) -> np.ndarray:
         return np.array([order[row["observable"]] for row in own], float)
@@ -97,11 +128,11 @@ def profile(
         drawn = list(curves.series(rows, context, family))
         for offset, (own, style) in zip(marks.dodges(len(drawn)), drawn, strict=True):
             own = sorted(own, key=lambda row: order[row["observable"]])
-            marks.points(axes, places(own) + offset * (not joined), own, style, joined=joined)
+            marks.points(axes, places(own) + offset * (not joined), own, style, joined=lined)
         if not joined and scales.is_wide(heights := marks.heights(rows)):
             scales.logarithmic(axes, "y", heights)
         _from_zero(axes, "y", rows, context)
-        marks.name_ticks(axes, "x", [str(name) for name in names], 20 if joined else 56)
+        marks.name_ticks(axes, "x", [str(name) for name in names], 20 if joined else _MOST_NAMES)
         marks.label_axes(axes, "", naming.quantity_name(rows, context))
 
     height = 2.2 + 0.05 * min(max(len(str(name)) for name in names), 28)

@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from analyzer.plots import marks, naming, scales
+from analyzer.plots import dots, marks, naming, scales
 from analyzer.plots.coordinates import PlotContext, distinct, members
 from analyzer.plots.layout import (
     CAUTION,
@@ -35,6 +35,8 @@ _DIVERGING = LinearSegmentedColormap.from_list(
 # Points that fill less of their grid than this were not meant as one.
 _SPARSE = 0.2
 _MOST_COLUMNS = 300
+_LONGEST_BAR = 45  # in letters of its label
+_FEW_NAMES, _MOST_NAMES = 20, 150
 
 
 def colour_scale(rows: Sequence[Row]) -> ScalarMappable:
@@ -69,9 +71,17 @@ def heat_map(
     """A side may be the column `observable`, which keeps its order."""
     draw = partial(_draw, rows, context, sides, colours)
     title = naming.panel_title(rows, context, fixed)
-    if "observable" in sides:
+    if "observable" not in sides:
+        return Panel(title, draw, PAGE / 3)
+    if (names := _names_shown(rows)) <= _FEW_NAMES:
         return Panel(title, draw, COLUMN, 3.0)
-    return Panel(title, draw, PAGE / 3)
+    return Panel(title, draw, PAGE, 0.8 + 0.11 * names)
+
+
+def _names_shown(rows: list[Row]) -> int:
+    """Along a chain, the reader can count on from a few."""
+    count = len(distinct(rows, "observable"))
+    return _FEW_NAMES if count > _MOST_NAMES or dots.is_chain(rows) else count
 
 
 def pair_matrix(
@@ -114,7 +124,7 @@ def _draw(
     _cells(axes, x, y, rows, (log[0], log[1]), colours)
     scales.along(axes, "x", sides[0], x)
     if sides[1] == "observable":
-        marks.name_ticks(axes, "y", [str(name) for name in order])
+        marks.name_ticks(axes, "y", [str(name) for name in order], _names_shown(rows))
     else:
         scales.along(axes, "y", sides[1], y)
     names = (
@@ -200,8 +210,10 @@ def colour_bar(axes: Axes, colours: ScalarMappable, label: str, values: Floats) 
         beyond, "neither"
     )
     assert axes.figure is not None
-    bar = axes.figure.colorbar(colours, ax=axes, extend=extend, pad=0.03, aspect=24)
-    bar.set_label(literal(label, max(letters_along(axes)[1], 16), 3), fontsize=TEXT, labelpad=3)
+    letters = max(letters_along(axes)[1], 16)
+    shrink = min(1, _LONGEST_BAR / letters)
+    bar = axes.figure.colorbar(colours, ax=axes, extend=extend, pad=0.03, aspect=24, shrink=shrink)
+    bar.set_label(literal(label, min(letters, _LONGEST_BAR), 3), fontsize=TEXT, labelpad=3)
     bar.ax.spines[:].set_linewidth(0.5)
     style_ticks(bar.ax)
     if isinstance(colours.norm, LogNorm):

@@ -35,8 +35,6 @@ LOWER_BOUND = "lower bound"
 UPPER_BOUND = "upper bound"
 NO_ESTIMATE = "no estimate"
 _KEYS = (INTERVAL, CAUTION, LOWER_BOUND, UPPER_BOUND, NO_ESTIMATE)
-# A legend would show error bars as a line, like that of the estimates.
-_ERROR_BAR = Line2D([], [], color="0.2", marker="|", ms=7, mew=1.1, linestyle="none")
 
 
 class Panel(NamedTuple):
@@ -142,7 +140,7 @@ def _fill(part: SubFigure, chart: Chart, width: float) -> int:
         axes.set_title(literal(panel.title, letters_along(axes)[0]), fontsize=TEXT, pad=4)
         panel.draw(axes)
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
-            legend.setdefault(label, _ERROR_BAR if isinstance(handle, LineCollection) else handle)
+            legend.setdefault(label, _key(handle))
     if not legend:
         return 0
     labels = sorted(legend, key=lambda label: _KEYS.index(label) if label in _KEYS else -1)
@@ -163,6 +161,14 @@ def _fill(part: SubFigure, chart: Chart, width: float) -> int:
         # One of many faint runs would not show by itself.
         line.set(alpha=1, linewidth=max(line.get_linewidth(), 0.6))
     return math.ceil(len(labels) / columns)
+
+
+def _key(handle: Artist) -> Artist:
+    """A legend would show error bars as a line, like that of the estimates."""
+    if not isinstance(handle, LineCollection):
+        return handle
+    upright = all(np.ptp(bar[:, 0]) == 0 for bar in handle.get_segments() if len(bar))
+    return Line2D([], [], color="0.2", marker="|" if upright else "_", ms=8, mew=1.1, ls="none")
 
 
 def _legend_columns(labels: list[str], width: float) -> int:

@@ -122,7 +122,7 @@ def curve(axes: Axes, x: Floats, rows: Sequence[Row], style: Style) -> None:
     marked |= ~gaps[1:-1] & gaps[:-2] & gaps[2:]
     dots = {"markevery": list(marked)} if marked.any() else {"marker": "none"}
     axes.plot(x, y, lw=1, ms=2.5, **style | dots)
-    flags(axes, x, rows, style)
+    flags(axes, x, rows, style, thinned=True)
 
 
 def points(
@@ -148,9 +148,18 @@ def points(
 
 
 def flags(
-    axes: Axes, places: Floats, rows: Sequence[Row], style: Style, *, sideways: bool = False
+    axes: Axes,
+    places: Floats,
+    rows: Sequence[Row],
+    style: Style,
+    *,
+    sideways: bool = False,
+    thinned: bool = False,
 ) -> None:
-    """An open marker where a row has a note, and an arrow from a lower bound."""
+    """An open marker where a row has a note, and an arrow from a lower bound.
+
+    Along a line they are `thinned`, so that they do not hide it.
+    """
     y, bounds = heights(rows), bounded(rows)
     look: Style = {"color": style["color"], "linestyle": "none", "mew": 0.7, "zorder": 3}
     kinds = {
@@ -159,13 +168,10 @@ def flags(
     }
     for label, (chosen, own) in kinds.items():
         if len(which := np.flatnonzero(chosen & np.isfinite(y))):
-            # Each stretch of them keeps its first and its last.
-            ends = (np.diff(which, prepend=-2) > 1) | (np.diff(which, append=len(y) + 1) > 1)
-            which = (
-                which[ends | (which % -(-len(y) // _MOST_FLAGS) == 0)]
-                if len(which) > _MOST_FLAGS
-                else which
-            )
+            if thinned and len(which) > _MOST_FLAGS:
+                # Each stretch of them keeps its first and its last.
+                ends = (np.diff(which, prepend=-2) > 1) | (np.diff(which, append=len(y) + 1) > 1)
+                which = which[ends | (which % -(-len(y) // _MOST_FLAGS) == 0)]
             where = (y[which], places[which]) if sideways else (places[which], y[which])
             axes.plot(*where, label=label, clip_on=label == CAUTION, **look | own)
     if bounds.any():

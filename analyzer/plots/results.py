@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Real
 
-from analyzer.plots import curves, distributions, dots, heat_maps, marks, naming, spread
+from analyzer.plots import curves, distributions, dots, heat_maps, marks, naming, scales, spread
 from analyzer.plots.coordinates import QUANTITY, PlotContext, distinct, located, members
 from analyzer.plots.layout import MOST_PANELS, Chart, Panel
 from analyzer.plots.selection import best_rows, slices
 from schemas.results import Archives, Row, grouped
 
 _MOST_TIMES = 9  # at which a distribution gets a panel each
+_FEW_TIMES = 5
 _MOST_PROFILES = 8
 _MOST_PAIRS = 6
 _UNITLESS = ("survival", "probability", "autocorrelation")
@@ -45,7 +46,8 @@ def _chart(rows: list[Row], context: PlotContext) -> Chart:
     for row in curves.with_periods(rows, keep=bool(context.scanned)):
         shape = row["axis"], row["joint"], row["time"] is None, row["parameter"] is None
         shapes.setdefault(shape, []).append(row)
-    drawn = filter(_hold_a_number, shapes.values())
+    parts = (part for own in shapes.values() for part in dots.by_chain(own))
+    drawn = filter(_hold_a_number, parts)
     panels = [panel for own in drawn for panel in _panels(own, context)]
     return Chart(naming.chart_title(rows, context), panels, naming.remarks(rows))
 
@@ -57,15 +59,19 @@ def _panels(rows: list[Row], context: PlotContext) -> Iterator[Panel]:
     varied = [column for column, size in sizes.items() if size > 1]
     # The coordinate with the fewest values is the one to give up, if there are too many.
     kept = sorted(varied, key=lambda column: (column == "archive", -sizes[column]))
+    # A scan that was asked about a few times is still a dose-response curve, or a map.
+    snapshots = bool(context.scanned) and sizes["time"] <= _FEW_TIMES and kept[:1] != ["time"]
     if first["joint"]:
         yield from _joint(rows, context, ["time", *varied])
     elif first["axis"] == "value":
         yield from _distributions(rows, context, kept, sizes)
-    elif axis := first["axis"] or ("time" if "time" in varied else None):
+    elif axis := first["axis"] or ("time" if "time" in varied and not snapshots else None):
         others = [column for column in kept if column != axis]
         yield from _along(rows, context, axis, others, sizes)
     elif context.scanned and varied:
-        axis, *others = sorted(kept[:2], key=varied.index) + kept[2:]
+        values = [column for column in kept if column != "time"]
+        axis, *others = sorted(values[:2], key=varied.index) + values[2:]
+        others += ["time"] * ("time" in varied)
         yield from _along(rows, context, axis, others, sizes)
     elif first["parameter"] is None:
         yield from _single(rows, context, varied)
@@ -127,9 +133,11 @@ def _along(
             yield from _heat_maps(rows, context, (axis, "observable"), fixed)
         else:
             for own in grouped(rows, QUANTITY[1:]).values():
-                yield dots.profile(own, context, axis, fixed)
+                yield from dots.profiles(own, context, axis, fixed)
         return
-    if second is not None and (axis in context.scanned or sizes[second] > curves.MOST_CURVES):
+    if second is not None and (
+        {axis, second} <= {*context.scanned} or sizes[second] > curves.MOST_CURVES
+    ):
         if second != "archive":
             yield from _heat_maps(rows, context, (axis, second), fixed)
             return
@@ -170,9 +178,15 @@ def _single(rows: list[Row], context: PlotContext, varied: list[str]) -> Iterato
             for part in grouped(own, fixed).values():
                 yield heat_maps.pair_matrix(part, context, fixed, colours)
         elif len(names) > dots.MOST_LINES or (dots.is_chain(own) and not paired):
-            yield dots.profile(own, context, family, ["time"])
-        elif family or len(own) > len(names):
+            yield from dots.profiles(own, context, family, ["time"])
+        # A spread that reaches zero has no place on a log axis.
+        elif (
+            family
+            or len(own) > len(names)
+            or (spread.has_bands(own) and scales.is_wide(marks.heights(own)))
+        ):
+            lines = "method" if len(own) > len(names) else "observable"
             for alike in grouped(own, ["observable"]).values():
-                yield dots.dots(alike, context, family or "method", ["time"])
+                yield dots.dots(alike, context, family or lines, ["time"])
         else:
             yield dots.dots(own, context, "observable", ["time"])

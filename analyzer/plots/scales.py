@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from schemas.arrays import Floats
 
@@ -38,11 +38,18 @@ def logarithmic(axes: Axes, side: Side, values: Floats) -> None:
     if (values == 0).any():
         least = 10 ** np.floor(np.log10(max(positive.min(), 1e-9 * positive.max())))
         set_scale("symlog", linthresh=least, linscale=0.6)
-        axis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+        axis.set_major_locator(_decades_and_zero(least, positive.max(), 5 if side == "x" else 7))
         _plain_numbers(axis, least, positive.max())
     else:
         set_scale("log")
         log_ticks(axis, positive.min(), positive.max())
+
+
+def _decades_and_zero(least: float, high: float, most: int) -> FixedLocator:
+    """Zero lies within a decade of the `least`, and their labels must not meet."""
+    powers = np.arange(round(np.log10(least)), np.ceil(np.log10(high)) + 1)
+    stride = -(-len(powers) // most)
+    return FixedLocator([0, *10 ** powers[stride - 1 :: stride]])
 
 
 def log_ticks(axis: Axis, low: float, high: float) -> None:

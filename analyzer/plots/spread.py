@@ -98,7 +98,7 @@ def draw(
                 {"estimate": y, "low": y, "high": y, "note": note}
                 for y, note in zip(high.tolist(), noted, strict=True)
             ]
-            marks.flags(axes, x, ends, _EDGE, sideways=sideways)
+            marks.flags(axes, x, ends, _EDGE, sideways=sideways, thinned=joined)
 
 
 def between(axes: Axes, x: Floats, low: Floats, high: Floats, name: str, depth: int = 0) -> None:

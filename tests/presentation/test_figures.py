@@ -179,6 +179,23 @@ def test_a_profile_keeps_the_models_order(count):
     assert [t.get_text() for t in axes.get_xticklabels()] == [f"X{k}" for k in axes.get_xticks()]
 
 
+def test_two_species_that_alternate_have_a_profile_each():
+    rows = [{"observable": f"{s}{k}"} | near(9 + k) for k in range(8) for s in "AB"]
+    rows.insert(0, rows.pop())
+    b, a = panels(rows)
+    assert (list(a.lines[0].get_ydata()), a.lines[0].get_linestyle()) == ([*range(9, 17)], "-")
+    # The model names B7 first, which is no neighbour of B0.
+    assert (b.get_xticklabels()[0].get_text(), b.lines[0].get_linestyle()) == ("B7", "None")
+
+
+def test_each_of_many_species_has_its_name_and_its_note():
+    names = ["XY"[k % 2] + "abc"[k % 3] + str(k) for k in range(70)]
+    rows = [{"observable": n, "note": FEW} | near(99 ** (k % 5)) for k, n in enumerate(names)]
+    drawn = panels(rows)
+    assert [label.get_text() for axes in drawn for label in axes.get_xticklabels()] == names
+    assert sum(len(labelled(axes, "see the note").get_xdata()) for axes in drawn) == 70
+
+
 def test_a_profile_over_time_is_one_heat_map():
     rows = [{"observable": f"X{k}", "time": t} | near(20 + k + t) for k in range(15) for t in TIMES]
     (axes,) = panels(rows, "course")
@@ -324,6 +341,12 @@ def test_a_course_in_a_scan_is_a_family_of_curves_or_a_heat_map():
     (few,), (many,) = panels(rows(3), "course"), panels(rows(30), "course")
     assert [labelled(few, f"k = {k}").get_ydata()[-1] for k in range(3)] == [0, 19, 38]
     np.testing.assert_array_equal(many.collections[0].get_array(), np.outer(range(30), TIMES))
+
+
+def test_a_scan_at_a_few_times_is_a_dose_response_curve_for_each():
+    rows = [point(k=k) | {"time": t} | near(k * t) for k in range(12) for t in (1, 5)]
+    (axes,) = panels(rows, "course")
+    assert labelled(axes, "t = 5").get_xydata().tolist() == [[k, 5 * k] for k in range(12)]
 
 
 def test_a_distribution_in_a_scan_is_a_family_of_curves_or_a_heat_map():

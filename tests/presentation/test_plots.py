@@ -105,7 +105,7 @@ def test_a_sweep_runs_along_the_parameter_that_was_set(tmp_path):
 
 
 def test_fifty_species_have_names_that_do_not_collide():
-    rows = [{"observable": "XY"[k % 2] + str(k), "estimate": 1.3**k} for k in range(50)]
+    rows = [{"observable": f"{chr(65 + k % 25)}{k}", "estimate": 1.3**k} for k in range(50)]
     figure = allsteps.plot(as_frame(result_of(*rows)))
     figure.draw_without_rendering()
     boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
