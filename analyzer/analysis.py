@@ -153,7 +153,9 @@ def _finished(collector: Collector, accumulator: Any) -> list[Row]:
 
 def wording_of(model: ResolvedModel, observables: Iterable[object]) -> dict[str, Any]:
     """What the model file says of these observables and of time, for the labels of figures."""
-    wanted = dict.fromkeys(map(str, observables))
+    texts = dict.fromkeys(map(str, observables))
+    # The name of a pair or of a joint distribution lists its members.
+    wanted = dict.fromkeys(name.strip() for text in texts for name in text.split(","))
     labels = {s.name: s.label for s in model.species} | {q.name: q.label for q in model.quantities}
     # A species, or a sum of them. One that only counts a reaction's firings is no molecule.
     counts = {name for name in model.species_names if not name.endswith(".firings")}

@@ -17,16 +17,14 @@ _MULTIPLE = re.compile(r"\s*([\d.]+(?:[eE][-+]?\d+)?)?\s*([^\W\d]\w*)\s*")
 
 @lru_cache(maxsize=1)
 def time_unit(source: str) -> str | None:
-    """Its symbol, such as min; or None, wherever there is a doubt.
+    """Its symbol, such as min; or None, unless the file states it.
 
-    Tools write the second unasked, also into models in hours. So it counts only if it was typed.
+    Before Level 3, SBML's default is the second. That says nothing of what the author meant.
     """
     is_sbml = source.lstrip().startswith("<")
     try:
         seconds = _in_sbml(source) if is_sbml else _in_antimony(source)
     except (ElementTree.ParseError, ValueError, OverflowError):
-        return None
-    if math.isclose(seconds, 1) and (is_sbml or "Created by libAntimony" in source):
         return None
     return next((symbol for symbol, size in _SECONDS.items() if math.isclose(seconds, size)), None)
 
@@ -39,6 +37,8 @@ def _in_sbml(text: str) -> float:
     if (model := root.find("{*}model")) is None:
         return math.nan
     name = model.get("timeUnits", "") if root.get("level") == "3" else "time"
+    if name == "second":
+        return 1.0
     units = [
         unit
         for definition in model.iterfind("{*}listOfUnitDefinitions/{*}unitDefinition")

@@ -30,11 +30,11 @@ MINUTE = 'kind="second" multiplier="6" scale="1"'
         (sbml(2, "", "time", MINUTE, MINUTE), None),
         (sbml(2, "", "time", 'kind="second" multiplier="100"'), None),
         (sbml(2, "", "time", 'kind="second" scale="999"'), None),
-        (sbml(2, "", "time", 'kind="second"'), None),
+        (sbml(2, "", "time", 'kind="second"'), "s"),
+        (sbml(3, 'timeUnits="second"', "t", MINUTE), "s"),
         (sbml(2, "", "time", MINUTE)[:-3], None),
         ("unit time_unit = 3600 seconds", "h"),
         ("unit time_unit = second", "s"),
-        ("// Created by libAntimony v2\nunit time_unit = second", None),
         ("model m\nunit time_unit = 24 hour;\nend", "d"),
         ("unit hour = 60 second; unit time_unit = hour", "min"),
         ("unit time_unit = time_unit", None),
@@ -44,7 +44,7 @@ MINUTE = 'kind="second" multiplier="6" scale="1"'
         ("", None),
     ],
 )
-def test_a_unit_of_time_is_given_only_beyond_doubt(source, unit):
+def test_a_unit_of_time_is_given_only_if_the_file_states_it(source, unit):
     assert time_unit(source) == unit
 
 
@@ -54,7 +54,7 @@ def test_the_units_of_published_models(corpus):
         "wild/antimony_BIOMD0012_repressilator.ant": "min",
         "strained/BIOMD0412.xml": "h",
         "strained/BIOMD0546.xml": "d",
-        "wild/vcell_vilar.xml": None,  # It declares seconds, and its rates are per hour.
+        "wild/ibiosim_lambda.xml": "s",
         "wild/Repressilator.net": None,
     }
     texts = {name: (corpus / "models" / name).read_text("utf-8") for name in expected}
@@ -66,6 +66,8 @@ def test_only_species_and_their_sums_count_molecules(dimers):
     table = allsteps.analyze(dimers, "course", of=asked, times=1, method="tf")
     (about,) = table.attrs["archives"].values()
     assert about["counts"] == asked[:2]
+    axes = allsteps.plot(allsteps.analyze(dimers, of="S1,S2", joint=True, times=1)).axes[0]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("S1 (molecules)", "S2 (molecules)")
 
 
 @pytest.mark.parametrize("caution", Caution)
