@@ -14,24 +14,28 @@ from allsteps.output.report.markup import data_url, document, table, tag
 from allsteps.output.rounding import plain
 from allsteps.output.sections import differences, marks_of, sections
 from analyzer.analysis import Result
+from analyzer.plots import naming
 from analyzer.plots.convergence import convergence
 from analyzer.plots.layout import Chart, compose, render
 from analyzer.plots.results import charts
 from schemas.archive.catalog import Catalog
-from schemas.errors import listing
+from schemas.errors import counted, listing
 from schemas.model.resolved import ResolvedModel
 from schemas.parallel import Pool
-from schemas.results import grouped, is_drifting
+from schemas.results import is_drifting
 
+_MOST_NAMES = 12  # of observables, in a caution
+_PIXELS_PER_INCH = 136  # at which a figure's text is about as large as the page's
 _MOST_ROWS = 600  # in each table
 _MOST_ATTACHED_ROWS = 100_000
 _MOST_SOURCE = 1_000_000  # characters
 _LIBRARIES = ("allsteps", "numpy", "scipy", "numba", "h5py", "matplotlib")
 _KEY = (
-    "Estimates are rounded to their standard errors. gain is the variance of tf over that of the "
-    "method: how many times fewer runs it needs. eta is the relative difference of tf and aps, "
-    "which is no error bar. ess is the effective number of runs after reweighting. best marks the "
-    "row to quote: the most precise of those with no note."
+    "Estimates are rounded to their standard errors. Where several methods estimate one number, "
+    "a star marks the row to quote, which is the most precise of those with no note. The column "
+    "gain says how many times fewer runs a method needs than the plain average, tf. The column eta "
+    "is the relative difference between tf and aps, and is not an error bar. After reweighting, "
+    "ess is the effective number of runs."
 )
 
 
@@ -50,6 +54,7 @@ def write(
     runs, steps = (
         sum(counts) for counts in zip(*((len(r), r.steps) for r in result.groups), strict=True)
     )
+    total = counted(runs, "exact stochastic run")
     parts = {
         "Cautions": _cautions(result, models, messages, spell),
         "Plots": map(_picture, charts(result.rows, result.archives)),
@@ -60,7 +65,7 @@ def write(
     }
     body = [
         tag("h1", title),
-        tag("p", plain(f"{asked}, from {runs:,} exact stochastic runs of {steps:,} steps in all.")),
+        tag("p", plain(f"Estimates ({asked}) from {total}, of {steps:,} steps in all.")),
         *(
             tag("section", [tag("h2", name), *part], id=name.lower())
             for name, part in parts.items()
@@ -77,13 +82,7 @@ def _cautions(
     messages: Sequence[logging.LogRecord],
     spell: Callable[[str], str],
 ) -> Iterator[Element]:
-    noted = grouped((row for row in result.rows if row["note"]), ["note", "archive"]).values()
-    cautions = [
-        f"{listing(dict.fromkeys(row['observable'] for row in rows))}"
-        + f" in {rows[0]['archive']}" * (rows[0]["archive"] is not None)
-        + f" ({len(rows):,} of the estimates): {rows[0]['note']}."
-        for rows in sorted(noted, key=lambda rows: not is_drifting(rows[0]))
-    ]
+    cautions = [f"{line}." for line in naming.cautions(result.rows, _MOST_NAMES)]
     cautions += [spell(m.getMessage()) for m in messages if m.levelno >= logging.WARNING]
     cautions += [note.text for model in models for note in model.notes if note.warning]
     choices = [spell(m.getMessage()) for m in messages if m.levelno < logging.WARNING]
@@ -100,8 +99,9 @@ def _list(items: Sequence[str], **attributes: str) -> Element:
 
 def _picture(chart: Chart) -> Element:
     figure = compose([chart])
-    source = data_url(render(figure, "png"), "image/png")
-    return tag("img", src=source, alt=plain(chart.title), width=f"{figure.get_figwidth() * 96:.0f}")
+    source = data_url(render(figure, "png", dpi=2 * _PIXELS_PER_INCH), "image/png")
+    width = f"{figure.get_figwidth() * _PIXELS_PER_INCH:.0f}"
+    return tag("img", src=source, alt=plain(chart.title), width=width)
 
 
 def _estimates(result: Result) -> Iterator[Element]:
@@ -132,9 +132,10 @@ def _convergence(result: Result, pool: Pool) -> Iterator[Element]:
         return
     yield tag(
         "p",
-        f"Up to {MOST_ESTIMATES} estimates again, from the first runs alone; of a curve the "
-        "least certain point, and of a distribution the likeliest value. Intervals should overlap, "
-        "and errors should fall as one over the square root of the runs, or faster for cv.",
+        f"Up to {MOST_ESTIMATES} estimates are worked out again from fewer of the runs. A curve is "
+        "represented by its least certain point, and a distribution by its likeliest value. The "
+        "intervals should overlap, and the errors should fall as one over the square root of the "
+        "number of runs, or faster for cv.",
     )
     for rows in found:
         yield _picture(convergence(rows, result.archives))
