@@ -53,7 +53,7 @@ def analyze_runs(
 ) -> Result:
     """Each group of runs by itself. `burn_in` stands in for one that the pilot would choose."""
     rows, archives, options, asked = list[Row](), {}, request.options, request
-    groups = [runs.counting(options.get("of", ())) for runs in groups]
+    groups = [runs.counting(request.expressions) for runs in groups]
     starts = [runs.network.model.initial_values for runs in groups]
     for runs, start in zip(groups, starts, strict=True):
         request = _for_weighted_runs(asked) if runs.network.model.tilts else asked

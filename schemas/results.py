@@ -56,6 +56,15 @@ class Caution(Enum):
     NO_VARIATION = "no variation seen: the interval allows for one rare step. More runs narrow it"
     NO_SLOPE = "no variation seen, so no error bar: record more runs"
     UNDEFINED = "undefined for these runs"
+    ONE_SIDED = (
+        "the quantile may lie beyond every value seen: one limit is missing. Record about "
+        "{runs:,.0f} runs"
+    )
+    SELDOM_MET = (
+        "few runs meet the condition: the interval may be too narrow. Record about {runs:,.0f} runs"
+    )
+    NEVER_MET = "no run meets the condition here: widen `given`, or record more runs"
+    CANNOT_BE_MET = "no run can meet the condition here, however many there are"
     ROUNDING = "lost to rounding: ask for this time alone, or subtract the mean in `of`"
     LONG_MEMORY = "correlations remain over much of a run: raise `t_end`"
     CENSORED_MEDIAN = "censored: the median is past the end time. Raise `t_end`"
@@ -70,7 +79,7 @@ class Caution(Enum):
         """Whether more runs can make it go away."""
         return self.name in (
             *("FEW_CARRIERS", "RARE_TURN", "FEW_FIRINGS", "NO_ERROR_BAR"),
-            *("FEW_HITS", "HEAVY_TAIL"),
+            *("FEW_HITS", "HEAVY_TAIL", "ONE_SIDED", "SELDOM_MET", "NEVER_MET"),
             *("NEVER_SEEN", "NO_VARIATION", "NO_SLOPE", "UNDEFINED", "CENSORED_LIMIT"),
         )
 

@@ -26,6 +26,7 @@ def analyze(
     method: Methods = None,
     of: Names = None,
     stat: Statistics = None,
+    given: Names = None,
     burn_in: float | None = None,
     times: Numbers = None,
     points: int | None = None,
@@ -49,7 +50,10 @@ def analyze(
             autocorrelation, or file.py:Name. In Python, also a `Collector` class or instance.
         method: Any of tf, aps, virtual, lookahead, cv. Default: tf and what applies cheaply.
         of: Observables, such as S1, 'U*V' or 'I == 0'. Default: each species.
-        stat: Any of mean (the default), var, sd, fano.
+        stat: Any of mean (the default), var, sd, fano, cv2, median, a quantile such as q05 or
+            q97.5, and for each pair of observables cov and corr.
+        given: A condition, such as 'X > 0'. Only states in which it holds count. Of several, all
+            must hold.
         burn_in: Leave out the time before this. Default: chosen from the runs.
         times: The times, or the lags, to report.
         points: So many evenly spaced times instead. Default: 51.
@@ -77,11 +81,13 @@ def analyze(
     from allsteps.api.archives import open_groups, retrying
     from allsteps.output.frames import as_frame
     from analyzer.analysis import analyze_runs
+    from analyzer.collectors.given import check_met
     from analyzer.request import make_request
 
     request, paths = make_request(options), arguments.paths(archive)
     with open_pool(workers, scheduler) as pool, progress_bar(progress) as bar:
         result = retrying(lambda: analyze_runs(open_groups(paths), request, pool, bar))
+    check_met(result.rows)
     return (_convert or as_frame)(result)
 
 

@@ -28,7 +28,9 @@ SimulationMethod = Literal["auto", "direct", "dependency", "rssa-cr"]
 Units = Literal["auto", "counts", "moles"]
 # An editor offers these words. Any text is allowed too, since a list may be text with commas.
 Methods = Literal["tf", "aps", "virtual", "lookahead", "cv"] | Names
-Statistics = Literal["mean", "var", "sd", "fano"] | Names
+Statistics = (
+    Literal["mean", "var", "sd", "fano", "cv2", "median", "q05", "q95", "cov", "corr"] | Names
+)
 _Collector = Union[
     Literal["steady", "course", "distribution", "passage", "autocorrelation"],
     str,

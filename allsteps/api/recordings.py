@@ -89,8 +89,8 @@ def record(
         workers: How many cores to use. Default: all.
         scheduler: The address of a Dask cluster to run on, or its `Client`.
         progress: Show a bar on standard error, if that is a terminal.
-        **analysis: With `until`, what must be precise: `collector`, `of`, `stat`, `burn_in`,
-            `times`, `points`, `depth`, `wrt`, `joint` and `normalize`, as for `analyze`.
+        **analysis: With `until`, what must be precise: `collector`, `of`, `stat`, `given`,
+            `burn_in`, `times`, `points`, `depth`, `wrt`, `joint` and `normalize`, as for `analyze`.
 
     Returns:
         The archive. After `until`, its `result` has the estimates.

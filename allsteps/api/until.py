@@ -7,7 +7,7 @@ from typing import Any
 from allsteps.output.messages import messages_held
 from analyzer.analysis import Result, analyze_runs
 from analyzer.collectors.base import BuiltIn
-from analyzer.dynamics.observables import parse_observables
+from analyzer.dynamics.observables import parse_given, parse_observables
 from analyzer.replay.runs import Runs
 from analyzer.request import make_request
 from recorder.recording import Experiment, Recording
@@ -22,11 +22,25 @@ _FIRST_RUNS = 32
 _FIRST_WEIGHTED_RUNS = 1000
 _LEAST_GROWTH, _GROWTH_PAST_CAUTION, _MOST_GROWTH = 1.2, 2.0, 8.0
 _MARGIN = 1.15
+# A condition that none of so many runs meets is likelier a mistake than worth millions more.
+_RUNS_TO_MEET = 2000
 
 
 def _obstacles(row: Row) -> frozenset[Caution]:
     """A long tail of weights comes and goes, so it neither ends a recording nor keeps it going."""
     return cautions_of(row) - {Caution.LONG_TAIL}
+
+
+def _is_curable(row: Row) -> bool:
+    if Caution.NEVER_MET in cautions_of(row) and row["runs"] >= _RUNS_TO_MEET:
+        return False
+    return all(caution.runs_help for caution in _obstacles(row))
+
+
+def _has_no_answer(row: Row) -> bool:
+    """Such as a correlation at the start, where all runs agree."""
+    undefined = Caution.UNDEFINED in cautions_of(row) and row["time"] == 0
+    return undefined or Caution.CANNOT_BE_MET in cautions_of(row)
 
 
 class Goal:
@@ -48,7 +62,9 @@ class Goal:
         context = self.request.context(experiment.model, 0, experiment.t_end)
         if not context.of and all(isinstance(c, BuiltIn) for c in self.request.collectors):
             raise AllstepsError("`until` needs to know what must be precise. Add `of`.")
-        parse_observables(with_counters(experiment.network.model, context.of), context.of)
+        model = with_counters(experiment.network.model, self.request.expressions)
+        parse_observables(model, context.of)
+        parse_given(model, options.get("given", ()))
         if rule == "eta":
             log.warning(
                 "eta is no error bar: it can be small by chance, and where APS gains nothing it is "
@@ -66,7 +82,8 @@ class Goal:
             with messages_held() as messages:
                 result = analyze_runs([Runs([session.catalog()])], self.request, pool, progress)
             result = replace(result, rows=self._deciding(result.rows))
-            curable = [row for row in result.rows if all(c.runs_help for c in _obstacles(row))]
+            wanted = [row for row in result.rows if not _has_no_answer(row)] or result.rows
+            curable = [row for row in wanted if _is_curable(row)]
             worst = max(map(self._imprecision, curable), default=0.0)
             cautioned = any(map(_obstacles, curable))
             if (worst < self.precision and not cautioned) or session.runs >= cap:
@@ -76,7 +93,7 @@ class Goal:
             runs = min(cap, math.ceil(session.runs * (least if self.rule == "eta" else growth)))
         for message in messages:
             log.handle(message)
-        return result, self._report(result.rows, worst, session.runs)
+        return result, self._report(wanted, worst, session.runs)
 
     def _imprecision(self, row: Row) -> float:
         if row["stderr"] == 0:

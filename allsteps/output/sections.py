@@ -24,7 +24,7 @@ class Section:
     rows: list[Row]
     left_out: int = 0
     # The columns that move to the heading if they hold one value.
-    movable: tuple[str, ...] = ("statistic", "parameter", "archive")
+    movable: tuple[str, ...] = ("statistic", "parameter", "given", "archive")
 
     def heading(self, result: Result) -> str:
         first = self.rows[0]
@@ -50,12 +50,13 @@ class Section:
 
     def _shared(self) -> dict[str, str]:
         first = self.rows[0]
-        names = (c for c in self.movable if first[c] is not None and self._same(c))
+        names = (c for c in self.movable if first.get(c) is not None and self._same(c))
         return {_TITLES.get(c, c): plain(first[c]) for c in names}
 
     def labels(self) -> dict[str, list[str]]:
         """The columns that tell the rows apart."""
         own = dict.fromkeys(name for row in self.rows for name in row if name not in COLUMNS)
+        own = {name: None for name in own if self.has_column(name)}
         names = [c for c in (*_SERIES, "archive") if self.has_column(c)] + [*_AXES, *own, "method"]
         return _filled(
             {_TITLES.get(c, str(c)): distinctly([row.get(c) for row in self.rows]) for c in names}

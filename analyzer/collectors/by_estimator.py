@@ -16,17 +16,20 @@ from analyzer.pilot.burn_in import Pilot
 from analyzer.pilot.schedule import last_changes
 from analyzer.pilot.sums import with_squares
 from analyzer.pilot.unseen import unseen_at
+from analyzer.pilot.values import first_values
 from analyzer.replay.block import Block, steps_of
 from analyzer.replay.runs import Runs
 from analyzer.replay.tally import RunGroups
 from analyzer.stats.batch_means import Variety, replicates_of, window_edges
 from analyzer.stats.intervals import Estimates, Unseen, interval
 from analyzer.stats.jackknife import Spread, Statistic, ratio
-from analyzer.stats.stationarity import differ, mixes_slowly
+from analyzer.stats.stationarity import Diagnostics, differ, drifting, mixes_slowly, moves_at_all
+from analyzer.stats.subpopulation import Subpopulation
 from schemas.archive.invariants import Invariant
 from schemas.archive.steps import Steps
-from schemas.arrays import Bools, Floats
+from schemas.arrays import Bools, Floats, Ints
 from schemas.errors import AllstepsError, log
+from schemas.results import Row
 
 _SHARED_STEPS = 1 << 17
 
@@ -74,10 +77,12 @@ class ByEstimator(BuiltIn):
         observables: Observables,
         squares: bool = False,
         distribution: bool = False,
+        paired: bool = False,
     ) -> None:
         """Set the estimand and the summations. `tf` is always one, since gains need it."""
         runs, (kind, times) = pilot.runs, self._frame(pilot, observables)
-        self.observables = with_squares(runs, observables, times) if squares else observables
+        squared = with_squares(runs, observables, times) if squares else observables
+        self.observables = replace(squared, paired=True) if paired else squared
         self.estimand = kind(self.observables, times, len(runs), runs.steps, distribution)
         if not distribution:
             unseen = unseen_at(
@@ -85,21 +90,28 @@ class ByEstimator(BuiltIn):
             )
             self.estimand = replace(self.estimand, unseen=unseen)
         usual = [name for name, one in self.estimators.items() if one.is_default(self.estimand)]
+        if observables.given and not (
+            self.method or first_values(runs, observables, times, kind.averaged)
+        ):
+            # The others cost more, and have nothing to fit or to smooth.
+            usual = ["tf"]
         self._shown = self.method or usual
         self._optional = set() if self.method else set(usual) - {"tf"}
         self._summations: dict[str, Summation[Estimand]] = {}
         declined: dict[str, str] = {}
         for name in dict.fromkeys(["tf", *self._shown]):
             with self._declining(name, declined):
-                self._summations[name] = self._summation(self.estimators[name], runs)
+                self._summations[name] = self._summation(self.estimators[name], self.estimand, runs)
         self._announce(declined)
 
-    def _summation(self, estimator: Estimator, runs: Runs) -> Summation[Estimand]:
+    def _summation(
+        self, estimator: Estimator, estimand: Estimand, runs: Runs
+    ) -> Summation[Estimand]:
         if reason := runs.unmet(estimator.needs):
             raise DeclinedError(reason)
-        if Invariant.CONSTANT_RATES in estimator.needs and self.estimand.varies_within_stays:
+        if Invariant.CONSTANT_RATES in estimator.needs and estimand.varies_within_stays:
             raise DeclinedError("an observable depends on time itself")
-        summation = self._pilot_of(estimator)(self.estimand, runs)
+        summation = self._pilot_of(estimator)(estimand, runs)
         reasons = list(summation.passed_over.values())
         if reasons and ((self.method and self.context.of) or len(reasons) == len(self.observables)):
             raise DeclinedError(reasons[0])
@@ -135,7 +147,13 @@ class ByEstimator(BuiltIn):
         return sums
 
     def _interval(
-        self, key: str, spread: Spread, plain: Spread, unseen: Unseen, probability: Bools | bool
+        self,
+        key: str,
+        spread: Spread,
+        plain: Spread,
+        unseen: Unseen,
+        probability: Bools | bool,
+        met: Subpopulation | None,
     ) -> Estimates:
         """`plain` is the spread of `tf`."""
         instant = not self.estimand.averaged
@@ -143,7 +161,27 @@ class ByEstimator(BuiltIn):
             # An estimator that removes noise keeps only its share of that of a further step.
             share = instant * np.fmin(1, spread.stderr / plain.stderr)
         bounded = instant and self._summations[key].bounded
-        return interval(spread, self.estimand.runs, unseen, probability, share, bounded)
+        spread, counted = (met.narrowed(spread), met.size) if met else (spread, None)
+        return interval(spread, self.estimand.runs, unseen, probability, share, bounded, counted)
+
+    def _rows(
+        self, name: str, stat: str, members: Ints, found: Estimates, extra: Row
+    ) -> Iterator[Row]:
+        """`members` has a column for each estimate, with its observable or its pair."""
+        extra = {key: np.broadcast_to(column, found.value.shape) for key, column in extra.items()}
+        for k, own in enumerate(members.T.tolist()):
+            if not self._summations[name].passed_over.keys().isdisjoint(own):
+                continue
+            text = ",".join(self.observables.texts[i] for i in own)
+            what = {"method": name, "observable": text, "statistic": stat}
+            for at in np.ndindex(found.value.shape[:-1]):
+                columns = {key: column[*at, k] for key, column in extra.items()}
+                row = what | {"time": self.estimand.time_of(at)} | found.row((*at, k)) | columns
+                yield row | self._given_column
+
+    @property
+    def _given_column(self) -> Row:
+        return {"given": self.observables.given.text} if self.observables.given else {}
 
     def start(self) -> Tallies:
         return Tallies({key: self._tally(one) for key, one in self._summations.items()})
@@ -170,7 +208,10 @@ class AtSteadyState(ByEstimator):
     normalize: str = "pooled"
 
     def _frame(self, pilot: Pilot, observables: Observables) -> tuple[type[Estimand], Floats]:
-        start = self._window_start(pilot, observables)
+        if observables.given:
+            # A condition that seldom holds would hide when the runs have settled.
+            pilot.choose_burn_in(observables.inputs)
+        start = self._window_start(pilot, observables.with_condition)
         changes = last_changes(pilot.runs, observables)
         self._scheduled = changes * (changes > start)
         return SteadyState, window_edges(self.context.runs, start, self.context.t_end)
@@ -181,6 +222,29 @@ class AtSteadyState(ByEstimator):
     @property
     def _pooled(self) -> bool:
         return self.normalize == "pooled"
+
+    def _diagnostics(self, own: Floats, followed: Floats, terms: Floats) -> Diagnostics:
+        """For each observable, from its own sums by some estimator and by `tf`."""
+        observables = self.observables
+        mean, variance = map(observables.smooth, ("mean", "var"))
+        drifts = observables.monotone & moves_at_all(mean, followed)
+        drifts |= self._loses_weight(own, followed) | self._condition_passes(terms)
+        for statistic in (mean, variance)[: 1 + observables.squares]:
+            drifts |= drifting(statistic, own) | drifting(statistic, followed)
+        return Diagnostics(drifts, self._mixes_slowly(mean, followed), self._scheduled)
+
+    def _condition_passes(self, terms: Floats) -> bool:
+        """From the sums of `tf`: whether `given` comes or goes, and so hides any drift."""
+        if not self.observables.given:
+            return False
+        weights = self.observables.meeting(terms)
+        halves = map(replicates_of, np.split(weights, 2, axis=1))
+        few = any(Subpopulation.in_window(half, 0, np.array(False)).few for half in halves)
+        return few and self._share_drifts(terms)
+
+    def _share_drifts(self, terms: Floats) -> bool:
+        """Of the time in which `given` holds, as when lineages die out."""
+        return bool(self.observables.given and drifting(self.observables.share, terms)[0])
 
     def _mixes_slowly(self, statistic: Statistic, sums: Floats) -> Bools:
         return mixes_slowly(statistic, sums, self.estimand.times, Variety.of(self.estimand.network))

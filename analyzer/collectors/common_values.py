@@ -1,6 +1,7 @@
 """A distribution by an estimator of means: each common value's probability is a mean."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
@@ -15,7 +16,7 @@ from analyzer.replay.evaluator import Evaluator, scope_of
 from analyzer.replay.occupancy import add_up
 from analyzer.replay.runs import Runs
 from schemas.expressions.comparisons import is_exact
-from schemas.expressions.trees import Expr, apply
+from schemas.expressions.trees import ONE, Expr, apply
 from schemas.results import Row
 
 _MOST_VALUES, _MOST_TARGETS = 128, 20_000
@@ -39,7 +40,8 @@ class CommonValues:
         formulas = list(estimand.observables.formulas.values())
         conditions = [_all_equal([formulas[k] for k in sets[s]], v) for s, v in self._values]
         pilot = Pilot(runs, float(estimand.times[0]) if estimand.averaged else None)
-        means.plan_for(pilot, Observables.of(runs.network, conditions))
+        indicators = Observables.of(runs.network, conditions)
+        means.plan_for(pilot, replace(indicators, given=estimand.observables.given))
 
     def rows(self, accumulator: Tallies) -> Iterator[tuple[Value, Row]]:
         for row in self.means.finish(accumulator):
@@ -53,7 +55,8 @@ def _all_equal(formulas: list[Expr], values: tuple[int, ...]) -> Expr:
 
 def commonest(estimand: Estimand, runs: Runs, sets: list[list[int]]) -> list[Value]:
     """The whole values that the first runs spend most time at, commonest first."""
-    expressions, times = estimand.observables.expressions, estimand.times
+    expressions = [*estimand.observables.expressions, estimand.observables.condition or ONE]
+    times = estimand.times
     scope = scope_of(runs.network, expressions)
     span = np.array([times[0] * estimand.averaged, times[-1] or runs.t_end])
     states, _, weight = Sample.join(sample_halves(runs, scope, span))
@@ -64,7 +67,7 @@ def commonest(estimand: Estimand, runs: Runs, sets: list[list[int]]) -> list[Val
     for s, observables in enumerate(sets):
         if not all(whole[k] for k in observables):
             continue
-        values, totals = add_up(table[observables], weight)
+        values, totals = add_up(table[observables], weight * table[-1])
         for k in np.argsort(-totals, kind="stable")[:_MOST_VALUES]:
             weights[s, tuple(map(int, values[:, k]))] = totals[k]
     most = int(np.clip(_MOST_TARGETS // estimand.bins, 1, _MOST_VALUES))

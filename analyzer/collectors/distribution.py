@@ -11,21 +11,24 @@ import numpy as np
 from analyzer.collectors.base import configured, options_of
 from analyzer.collectors.by_estimator import AtSteadyState, OverTime, Tallies, comparisons
 from analyzer.collectors.common_values import CommonValues, commonest
-from analyzer.collectors.histograms import Histograms, too_many_values
+from analyzer.collectors.histograms import (
+    ByHistogram,
+    Histogram,
+    Histograms,
+    too_many_values,
+)
 from analyzer.collectors.moments import Course, Moments, Steady
-from analyzer.collectors.other_values import AtOtherValues, wrt_key
-from analyzer.estimators.base import Carry, DeclinedError, Summation
+from analyzer.collectors.other_values import wrt_key
+from analyzer.estimators.base import Summation
 from analyzer.estimators.estimand import Estimand
-from analyzer.estimators.likelihood_ratio.path_weights import PathWeights
 from analyzer.pilot.burn_in import Pilot
 from analyzer.replay.block import Block
 from analyzer.replay.occupancy import distinct
+from analyzer.replay.tally import Tally
 from analyzer.stats.intervals import Estimates, Unseen
 from analyzer.stats.jackknife import Spread, Statistic, differentiated, ratio
 from analyzer.stats.stationarity import Diagnostics, drifting
-from schemas.archive.steps import Steps
 from schemas.arrays import Array, Floats
-from schemas.errors import AllstepsError
 from schemas.model.resolved import MAX_COUNT
 from schemas.results import DIAGNOSTICS, ESTIMATE, Row
 
@@ -45,7 +48,7 @@ class WeightedValues(NamedTuple):
 
 
 @dataclass(eq=False)
-class Distribution(AtOtherValues):
+class Distribution(ByHistogram):
     name = "distribution"
     _of_means: ClassVar[type[Moments]]
     joint: bool = False
@@ -72,7 +75,9 @@ class Distribution(AtOtherValues):
             means.context = self.context
             self._common = CommonValues(means, self.estimand, pilot.runs, self._sets, values)
 
-    def _diagnose(self, chosen: list[int], key: str, weights: WeightedValues) -> Diagnostics:
+    def _diagnose(
+        self, chosen: list[int], key: str, weights: WeightedValues, tally: Tally
+    ) -> Diagnostics:
         return Diagnostics()
 
     def start(self) -> Tallies:
@@ -86,27 +91,11 @@ class Distribution(AtOtherValues):
         return super().update(accumulator, block)
 
     def _tally(self, summation: Summation[Estimand]) -> Histograms:
-        return Histograms(self._groups, summation.bins, summation.width, self._sets)
-
-    def _add(self, key: str, tally: Histograms, steps: Steps, carry: Carry) -> None:
-        if isinstance(summation := self._summations[key], PathWeights):
-            summation.add(tally, steps, carry)
-        else:
-            for visits in summation.visits(steps, carry):
-                tally.add(*visits)
-        if not tally.finite:
-            problem = "an observable is infinite or no number in some state"
-            if key == "tf":
-                raise AllstepsError(f"{problem.capitalize()} of the runs. Guard it with if().")
-            raise DeclinedError(f"{problem} next to the runs")
+        return Histograms(self._groups, summation, [*map(Histogram, self._sets)])
 
     def finish(self, accumulator: Tallies) -> Iterator[Row]:
         self._announce(accumulator.declined)
-        tallies = accumulator.sums
-        for key, summation in self._summations.items():
-            if isinstance(summation, PathWeights):
-                with self._declining(key, {}):
-                    summation.sums(tallies[key], tallies["tf"].sums)
+        self._check_path_weights(accumulator.sums)
         means = self._common.rows(accumulator.inner) if self._common and accumulator.inner else ()
         corrected = {(row["method"], value, row["time"]): row for value, row in means}
         for k in range(len(self._sets)):
@@ -132,7 +121,10 @@ class Distribution(AtOtherValues):
             for key, tally in accumulator.sums.items()
             if key not in accumulator.declined
         }
-        sums = [self.observables.expressions[i].op in ("add", "sub") for i in self._sets[k]]
+        sums = [
+            self.observables.unconditional.expressions[i].op in ("add", "sub")
+            for i in self._sets[k]
+        ]
         values, places = _support(
             [np.array([*map(_without_noise, keys[1:], sums)]) for keys, _ in entries.values()]
         )
@@ -145,16 +137,19 @@ class Distribution(AtOtherValues):
 
     def _rows_of(self, k: int, accumulator: Tallies) -> Iterator[Row]:
         chosen, weights, tallies = self._sets[k], self._weights(k, accumulator), accumulator.sums
-        keys = self._keys(accumulator.declined)
+        keys, met = self._keys(accumulator.declined), self._met(tallies)
         spreads = {name: self._spread(ratio, weights.by_key[key]) for name, key in keys.items()}
         certain = np.asarray(self.estimand.certain[..., chosen].all(-1, keepdims=True))
         # At each time, only the values that some method saw, and the gaps between them.
-        seen: Array = np.max([spread.value for spread in spreads.values()], axis=0) > 0
+        seen: Array = np.fmax.reduce([spread.value for spread in spreads.values()]) > 0
         if len(chosen) == 1:
             seen = (seen.cumsum(axis=-1) > 0) & (seen[..., ::-1].cumsum(axis=-1) > 0)[..., ::-1]
+        # Where no run meets the condition, one row without a value says so.
+        empty = met.empty if met else np.zeros_like(certain)
+        seen = np.where(empty, np.arange(seen.shape[-1]) == 0, seen)
 
         def rows(name: str, key: str, found: Estimates, extra: Row) -> Iterator[Row]:
-            found = self._unless_rare(key, found, tallies)
+            found = self._unless_rare(key, found, certain, tallies, met)
             extra = {column: np.broadcast_to(cells, seen.shape) for column, cells in extra.items()}
             for index in zip(*np.nonzero(seen), strict=True):
                 value = [int(v) if v % 1 == 0 else v for v in weights.values[:, index[-1]].tolist()]
@@ -163,21 +158,28 @@ class Distribution(AtOtherValues):
                     "observable": ",".join(self.observables.texts[i] for i in chosen),
                     "statistic": "probability",
                     "time": self.estimand.time_of(index[:-1]),
-                    "value": value[0] if len(value) == 1 else tuple(value),
+                    "value": None
+                    if empty[index[:-1]]
+                    else value[0]
+                    if len(value) == 1
+                    else tuple(value),
                     **found.row(index),
                     **{column: cells[index] for column, cells in extra.items()},
+                    **self._given_column,
                 }
 
         for name in filter(keys.__contains__, self._shown):
-            found = self._interval(keys[name], spreads[name], spreads["tf"], Unseen(), True)
-            found = self._diagnose(chosen, keys[name], weights).noted_on(found.exactly(certain))
-            extra = comparisons(spreads, name) | self._effective_runs(tallies)
+            found = self._interval(keys[name], spreads[name], spreads["tf"], Unseen(), True, met)
+            found = self._diagnose(chosen, keys[name], weights, tallies["tf"]).noted_on(
+                found.exactly(certain)
+            )
+            extra = comparisons(spreads, name) | self._effective_runs(tallies, met)
             yield from rows(name, keys[name], found, extra)
         for parameter in self.wrt:
             both = weights.by_key["tf"], weights.by_key[key := wrt_key(parameter)]
             spread = self._spread(differentiated(ratio), *both)
-            diagnostics = self._diagnose(chosen, "tf", weights)
-            found = self._derivative(parameter, spread, spreads["tf"], certain, diagnostics)
+            diagnostics = self._diagnose(chosen, "tf", weights, tallies["tf"])
+            found = self._derivative(parameter, spread, spreads["tf"], certain, diagnostics, met)
             yield from rows("tf", key, found, {"parameter": np.array(parameter)})
 
     def _sums(self, weights: Any, columns: Floats) -> Floats:
@@ -204,12 +206,15 @@ class _DistributionOverTime(Distribution, OverTime):
 class _SteadyDistribution(Distribution, AtSteadyState):
     _of_means = Steady
 
-    def _diagnose(self, chosen: list[int], key: str, weights: WeightedValues) -> Diagnostics:
+    def _diagnose(
+        self, chosen: list[int], key: str, weights: WeightedValues, tally: Tally
+    ) -> Diagnostics:
         values, own = weights.values, weights.by_key[key]
         followed = weights.by_key[self._keys({})["tf"]]
         centred = (values - np.median(values, axis=1, keepdims=True)).T
         sums = self._sums(followed, followed @ np.hstack([centred, centred**2]))
         lost = self._loses_weight(self._sums(own, np.empty((own.shape[0], 0))), sums[..., :1])
+        lost |= self._condition_passes(tally.sums)
         drifts, slow = lost or bool(drifting(ratio, sums).any()), self._mixes_slowly(ratio, sums)
         return Diagnostics(drifts, bool(slow.any()), self._scheduled[chosen].max())
 
@@ -227,6 +232,8 @@ def _without_noise(values: Floats, is_sum: bool) -> Floats:
 def _support(seen: list[Floats]) -> tuple[Floats, list[Array]]:
     """The distinct values in order, with short gaps between counts filled; and each one's place."""
     values, _ = distinct(np.hstack(seen))
+    if not values.size:
+        values = np.zeros((len(values), 1))
     if len(values) == 1 and not (values % 1).any() and np.abs(values).max() < MAX_COUNT:
         ordered = np.sort(values[0])
         stride = np.gcd.reduce(np.diff(ordered).astype(np.int64)) or 1

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
+from analyzer.collectors.other_values import AtOtherValues
+from analyzer.estimators.base import Carry, DeclinedError, Summation
+from analyzer.estimators.estimand import Estimand
+from analyzer.estimators.likelihood_ratio.path_weights import PathWeights
 from analyzer.replay.occupancy import add_up
 from analyzer.replay.tally import RunGroups, Tally
+from schemas.archive.steps import Steps
 from schemas.arrays import Floats, Ints
 from schemas.errors import AllstepsError
 
@@ -33,19 +41,28 @@ class Histogram:
             self.entries()
 
     def entries(self) -> tuple[Floats, Floats]:
-        keys, weight = add_up(np.hstack(self._keys), np.concatenate(self._weights))
-        if len(weight) > _MOST_ENTRIES:
-            raise too_many_values()
+        keys, weight = self._added_up(np.hstack(self._keys), np.concatenate(self._weights))
         self._keys, self._weights = [keys], [weight]
         return keys, weight
+
+    def _added_up(self, keys: Floats, weight: Floats) -> tuple[Floats, Floats]:
+        keys, weight = add_up(keys, weight)
+        if len(weight) > _MOST_ENTRIES:
+            raise too_many_values()
+        return keys, weight
+
+    def merge(self, other: Histogram) -> None:
+        self.append(*other.entries())
 
 
 class Histograms(Tally):
     """A tally that keeps, beside the sums of the terms, a histogram of each set of observables."""
 
-    def __init__(self, groups: RunGroups, bins: int, width: int, sets: list[list[int]]) -> None:
-        super().__init__(groups, bins, width)
-        self.histograms = [Histogram(observables) for observables in sets]
+    def __init__(
+        self, groups: RunGroups, summation: Summation[Estimand], histograms: Sequence[Histogram]
+    ) -> None:
+        super().__init__(groups, summation.bins, summation.width)
+        self.histograms, self._conditional = histograms, bool(summation.observables.given)
         self.finite = True  # whether the observables were, in every state that has weight
 
     def add(
@@ -63,6 +80,7 @@ class Histograms(Tally):
         state = np.arange(len(run)) if state is None else state
         broken = np.flatnonzero(~np.isfinite(table.sum(axis=0)))
         self.finite &= not (len(broken) and np.isin(state[weight != 0], broken).any())
+        weight = weight * table[-1, state] if self._conditional else weight
         slot = self.groups.of(run) * self.bins + time_bin
         for histogram in self.histograms:
             values = table[histogram.columns].take(state, axis=1)
@@ -72,4 +90,26 @@ class Histograms(Tally):
         assert isinstance(other, Histograms)
         super().merge(other)
         for ours, theirs in zip(self.histograms, other.histograms, strict=True):
-            ours.append(*theirs.entries())
+            ours.merge(theirs)
+
+
+class ByHistogram(AtOtherValues):
+    """Its tallies are `Histograms`."""
+
+    def _add(self, key: str, tally: Histograms, steps: Steps, carry: Carry) -> None:
+        if isinstance(summation := self._summations[key], PathWeights):
+            summation.add(tally, steps, carry)
+        else:
+            for visits in summation.visits(steps, carry):
+                tally.add(*visits)
+        if not tally.finite:
+            problem = "an observable is infinite or no number in some state"
+            if key == "tf":
+                raise AllstepsError(f"{problem.capitalize()} of the runs. Guard it with if().")
+            raise DeclinedError(f"{problem} next to the runs")
+
+    def _check_path_weights(self, tallies: Mapping[str, Any]) -> None:
+        for key, summation in self._summations.items():
+            if isinstance(summation, PathWeights):
+                with self._declining(key, {}):
+                    summation.sums(tallies[key], tallies["tf"].sums)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.collectors.by_estimator import ByEstimator
+from analyzer.collectors.given import Conditional
 from analyzer.estimators.base import DeclinedError
 from analyzer.estimators.likelihood_ratio.path_weights import PathWeights
 from analyzer.estimators.likelihood_ratio.reweighting import Reweighted
@@ -17,6 +17,7 @@ from analyzer.replay.runs import Runs
 from analyzer.stats.intervals import Estimates, Unseen, interval
 from analyzer.stats.jackknife import Spread, Statistic, differentiated
 from analyzer.stats.stationarity import Diagnostics, drifting
+from analyzer.stats.subpopulation import Subpopulation
 from schemas.arrays import Bools, Floats
 from schemas.errors import AllstepsError
 from schemas.results import Caution, Row
@@ -29,13 +30,14 @@ def wrt_key(parameter: str) -> str:
 
 
 @dataclass(eq=False)
-class AtOtherValues(ByEstimator):
+class AtOtherValues(Conditional):
     """It has a summation for each derivative, or one for the new values, beside the estimators'."""
 
     wrt: tuple[str, ...] = ()
     set: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.wrt and self.set:
             raise AllstepsError("Give `wrt` or `set`, not both; or record at the new values.")
         if self.set and set(self.method) - {"tf"}:
@@ -68,15 +70,32 @@ class AtOtherValues(ByEstimator):
         names = [name for name in self._summations if name in self.estimators]
         return {"tf": WHAT_IF} if self.set else {n: n for n in names if n not in declined}
 
-    def _effective_runs(self, tallies: Mapping[str, Any]) -> Row:
+    def _worth(self, tallies: Mapping[str, Any]) -> Floats | float:
+        """How many plain runs the runs are worth."""
         if isinstance(what_if := self._summations.get(WHAT_IF), Reweighted):
-            return {"ess": what_if.effective_runs(tallies[WHAT_IF], tallies["tf"].sums)}
-        return {}
+            return what_if.effective_runs(tallies[WHAT_IF], tallies["tf"].sums)
+        return self.estimand.runs
 
-    def _unless_rare(self, key: str, found: Estimates, tallies: Mapping[str, Any]) -> Estimates:
+    def _met(self, tallies: Mapping[str, Any]) -> Subpopulation | None:
+        return self._subpopulation(tallies[self._keys({})["tf"]].sums, self._worth(tallies))
+
+    def _effective_runs(self, tallies: Mapping[str, Any], met: Subpopulation | None) -> Row:
+        if met and not self.estimand.averaged:
+            return {"ess": met.size}
+        return {"ess": self._worth(tallies)} if self.set else {}
+
+    def _unless_rare(
+        self,
+        key: str,
+        found: Estimates,
+        certain: Bools,
+        tallies: Mapping[str, Any],
+        met: Subpopulation | None,
+    ) -> Estimates:
+        """Allow for too few firings behind the weights, and too few runs that meet `given`."""
         if isinstance(summation := self._summations[key], PathWeights):
-            return found.withheld(summation.too_rare(tallies[key]), Caution.FEW_FIRINGS)
-        return found
+            found = found.withheld(summation.too_rare(tallies[key]) & ~certain, Caution.FEW_FIRINGS)
+        return met.noted_on(found) if met else found
 
     def _slope_drifts(self, statistic: Statistic, both: Floats) -> Bools:
         """`both` has the sums of `tf`, and then their derivatives."""
@@ -91,9 +110,12 @@ class AtOtherValues(ByEstimator):
         level: Spread,
         certain: Bools,
         diagnostics: Diagnostics,
+        met: Subpopulation | None,
     ) -> Estimates:
         """`level` is the estimate itself."""
-        found = interval(spread, self.estimand.runs, Unseen(step=0.0))
+        found = interval(
+            met.narrowed(spread) if met else spread, self.estimand.runs, Unseen(step=0.0)
+        )
         scale = abs(self.estimand.network.model.initial_values[parameter]) or 1
         flat = spread.stderr <= 1e-12 * (np.abs(level.value) / scale + np.abs(spread.value))
         # Without variation in the observable, a derivative of zero says nothing.

@@ -3,25 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from analyzer.dynamics.generator import reaction_effects
+from analyzer.dynamics.smooth_statistics import OF_PAIRS, SmoothStatistic
 from analyzer.dynamics.upstream import Upstream, upstream_of
 from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.integrals import Integrator
-from schemas.arrays import Array, Bools, Floats
+from schemas.arrays import Array, Bools, Floats, Ints
 from schemas.errors import AllstepsError, log
+from schemas.expressions.bounds import Enclosure, bounds
 from schemas.expressions.calculus import is_condition, linear_forms
-from schemas.expressions.trees import ONE, Expr, bind, names_in, symbol, uses_time
+from schemas.expressions.trees import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    bind,
+    names_in,
+    number,
+    symbol,
+    uses_time,
+)
 from schemas.model.network import Network
 from schemas.model.resolved import ResolvedModel
 
 _MOST_DEFAULT_SPECIES = 200
-# A variance below this share of the mean square is lost to rounding.
-_RESOLUTION = 1e-12
 
 
 def parse_observables(model: ResolvedModel, texts: Sequence[str]) -> dict[str, Expr]:
@@ -37,15 +49,34 @@ def parse_observables(model: ResolvedModel, texts: Sequence[str]) -> dict[str, E
     return {name: symbol(name) for name in model.species_names} | named
 
 
+class Given(NamedTuple):
+    text: str
+    formula: Expr
+
+
+def parse_given(model: ResolvedModel, texts: Sequence[str]) -> Given | None:
+    """The condition that all of these hold."""
+    formulas = [model.parse(text) for text in texts]
+    for text, formula in zip(texts, formulas, strict=True):
+        if not (is_condition(formula) or formula in (ZERO, ONE)):
+            raise AllstepsError(f"`given` needs a condition, such as 'X > 0'; '{text}' is not one.")
+    if not texts:
+        return None
+    whole = " && ".join(f"({text})" if len(texts) > 1 else text for text in texts)
+    return Given(whole, reduce(partial(apply, "and"), formulas))
+
+
 @dataclass(frozen=True)
 class Observables:
-    """Estimators sum their `terms`, and `statistic` makes means and variances of those sums."""
+    """Estimators sum their `terms`, and `smooth` statistics are functions of those sums."""
 
     network: Network
     formulas: Mapping[str, Expr]  # by their texts
     values: Mapping[str, float] = field(default_factory=dict)  # other than the recorded ones
     # If squares are summed too, what they are taken about.
     centre: Floats | None = None
+    paired: bool = False  # whether the product of each pair is summed as well as the squares
+    given: Given | None = None
 
     @staticmethod
     def of(network: Network, expressions: Sequence[Expr]) -> Observables:
@@ -63,22 +94,55 @@ class Observables:
         return list(self.formulas)
 
     @cached_property
-    def expressions(self) -> list[Expr]:
-        """With the parameters replaced by their values."""
-        model = self.network.model
-        asked = model.with_values(self.values) if self.values else model
-        return bind(list(self.formulas.values()), asked.constants)
+    def unconditional(self) -> Observables:
+        return replace(self, given=None) if self.given else self
 
-    def terms_of(self, expressions: Sequence[Expr]) -> list[Expr]:
-        if self.centre is None:
-            return [ONE, *expressions]
-        centred = [e - c for e, c in zip(expressions, self.centre.tolist(), strict=True)]
-        return [ONE, *centred, *(e * e for e in centred)]
+    @cached_property
+    def with_condition(self) -> Observables:
+        """Plain ones: these, and the condition."""
+        if not self.given:
+            return self
+        return Observables(self.network, {**self.formulas, **dict([self.given])}, self.values)
+
+    @property
+    def inputs(self) -> Observables:
+        """The values that they and the condition are made of."""
+        names = sorted(names_in(*self.expressions))
+        return Observables.of(self.network, [*map(symbol, names)] or [ONE])
+
+    def _where_given(self, formula: Expr) -> Expr:
+        return apply("if", self.given.formula, formula, ZERO) if self.given else formula
+
+    def _bound(self, formulas: Sequence[Expr]) -> list[Expr]:
+        model = self.network.model
+        return bind(formulas, (model.with_values(self.values) if self.values else model).constants)
+
+    @cached_property
+    def expressions(self) -> list[Expr]:
+        """With the parameters replaced by their values. They are zero where the condition fails."""
+        return self._bound([*map(self._where_given, self.formulas.values())])
+
+    @property
+    def condition(self) -> Expr | None:
+        return self.terms[-1] if self.given else None
+
+    @cached_property
+    def pairs(self) -> Ints:
+        """A column for each product that is summed."""
+        return np.array(np.triu_indices(len(self) * self.paired, 1))
+
+    @property
+    def term_formulas(self) -> list[Expr]:
+        """One; each observable about its centre, their squares and products; and the condition."""
+        terms = list(self.formulas.values())
+        if self.centre is not None:
+            terms = [e - c for e, c in zip(terms, self.centre.tolist(), strict=True)]
+            terms += [*(e * e for e in terms), *(terms[a] * terms[b] for a, b in self.pairs.T)]
+        return [ONE, *map(self._where_given, terms), *([self.given.formula] if self.given else [])]
 
     @cached_property
     def terms(self) -> list[Expr]:
-        """One, each observable about its centre, and then their squares if those are needed."""
-        return self.terms_of(self.expressions)
+        return self._bound(self.term_formulas)
 
     @cached_property
     def evaluator(self) -> Evaluator:
@@ -100,13 +164,23 @@ class Observables:
     @cached_property
     def conditions(self) -> Bools:
         """Which observables are true or false, so that their means are probabilities."""
-        return np.array([is_condition(e) for e in self.expressions])
+        return np.array([is_condition(e) for e in self.unconditional.expressions])
 
     @cached_property
     def counts(self) -> Bools:
         """Which observables are just a species."""
         species = set(self.network.model.species_names)
-        return np.array([e.name in species for e in self.expressions])
+        return np.array([e.name in species for e in self.unconditional.expressions])
+
+    @cached_property
+    def ranges(self) -> Floats:
+        """For each observable, values that it is never below and above."""
+        nonnegative = [TIME, *map(symbol, self.network.model.species_names)]
+        given = dict.fromkeys(nonnegative, Enclosure(ZERO, number(np.inf)))
+        found = bounds(self.unconditional.expressions, given)
+        ends = np.array([[e.value if e.op == "number" else np.nan for e in two] for two in found])
+        ends[self.conditions] = 0, 1
+        return np.where(np.isnan(ends), [-np.inf, np.inf], ends)
 
     @cached_property
     def _assigned(self) -> set[str]:
@@ -115,7 +189,7 @@ class Observables:
     @cached_property
     def conserved(self) -> Bools:
         """Which observables have one value in all the runs, and at all times."""
-        forms = linear_forms(self.expressions)
+        forms = linear_forms(expressions := self.unconditional.expressions)
 
         def is_conserved(expression: Expr) -> bool:
             names = names_in(expression)
@@ -124,12 +198,12 @@ class Observables:
             sums = [forms[expression].weights] if expression in forms else [{n: 1.0} for n in names]
             return not any(reaction_effects(self.network, weights).any() for weights in sums)
 
-        return np.array([is_conserved(e) for e in self.expressions])
+        return np.array([is_conserved(e) for e in expressions])
 
     @cached_property
     def monotone(self) -> Bools:
         """Which observables reactions move in one direction only, and no event moves."""
-        forms = linear_forms(self.expressions)
+        forms = linear_forms(expressions := self.unconditional.expressions)
 
         def is_monotone(expression: Expr) -> bool:
             if expression not in forms or names_in(expression) & self._assigned:
@@ -137,21 +211,40 @@ class Observables:
             effects = reaction_effects(self.network, forms[expression].weights)
             return bool((effects >= 0).all() or (effects <= 0).all())
 
-        return np.array([is_monotone(e) for e in self.expressions])
+        return np.array([is_monotone(e) for e in expressions])
 
-    def unresolved(self, sums: Floats) -> Bools:
-        """From total sums: where the variance is too small to tell from rounding."""
-        square = sums[..., 1 + len(self) :] / sums[..., :1]
-        return np.asarray(self.statistic("var", sums) < _RESOLUTION * square)
+    @cached_property
+    def tied(self) -> Bools:
+        """Of the `pairs`, those that a conservation law keeps on a straight line."""
+        forms = linear_forms(expressions := self.unconditional.expressions)
+        unsettled = self._assigned.union(self.network.model.drawn)
+        directions: dict[int, bytes] = {}
+        for k, expression in enumerate(expressions):
+            if expression in forms and not names_in(expression) & unsettled:
+                effects = reaction_effects(self.network, forms[expression].weights)
+                if effects.any():
+                    directions[k] = (effects / effects[effects != 0][0] + 0.0).tobytes()
+        return np.array([directions.get(a, a) == directions.get(b, b) for a, b in self.pairs.T])
 
-    def statistic(self, name: str, sums: Array, mean_variance: Floats | float = 0.0) -> Array:
-        """From sums of the terms. The sample's variance is too small by that of its own mean."""
-        centred = sums[..., 1 : 1 + len(self)] / sums[..., :1]
-        mean = centred + (0.0 if self.centre is None else self.centre)
-        if name == "mean":
-            return np.asarray(mean)
-        variance = sums[..., 1 + len(self) :] / sums[..., :1] - centred * centred + mean_variance
-        variance = np.where(variance.real < 0, 0, variance)
-        if name == "sd":
-            return np.asarray(np.sqrt(variance))
-        return np.asarray(variance / mean if name == "fano" else variance)
+    def meeting(self, sums: Floats) -> Floats:
+        """From the sums of the terms, those of the weight that meets the condition."""
+        return sums[..., [len(self.terms) - 1 if self.given else 0]]
+
+    def share(self, sums: Floats) -> Floats:
+        """The same, as a share of all the weight."""
+        return self.meeting(sums) / sums[..., :1]
+
+    def smooth(self, name: str) -> SmoothStatistic:
+        count, paired = len(self), name in OF_PAIRS
+        members = self.pairs if paired else np.arange(count)[None]
+        blocks = [1 + power * count + members.ravel() for power in range(1 + self.squares)]
+        blocks += [1 + 2 * count + np.arange(members.shape[1])] * paired
+        blocks += [np.full(members.shape[1], len(self.terms) - 1)] * bool(self.given)
+        centre = (np.zeros(count) if self.centre is None else self.centre)[members]
+        columns = np.concatenate([[0], *blocks])
+        return SmoothStatistic(name, members, columns, centre, bool(self.given))
+
+    def statistic(self, name: str, sums: Array) -> Array:
+        """From sums of the terms."""
+        statistic = self.smooth(name)
+        return statistic(statistic.own(sums))

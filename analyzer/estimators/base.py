@@ -33,7 +33,7 @@ class DeclinedError(AllstepsError):
 
 
 class Summed(NamedTuple):
-    sums: Floats  # of the observables' terms, by group and time bin
+    sums: Floats  # a statistic's own, by group and time bin
     # If they are those of `tf` less a control: how many runs or excursions carry each estimate.
     carriers: Floats | None = None
 
@@ -81,8 +81,9 @@ class Summation(Generic[E]):
         return np.asarray(tally.sums)
 
     def sums_for(self, stats: Sequence[str], tally: Any, followed: Floats) -> dict[str, Summed]:
-        """The same for each statistic, unless the estimator adapts to it."""
-        return dict.fromkeys(stats, Summed(self.sums(tally, followed)))
+        """Each statistic's own sums. An estimator may adapt them to it."""
+        sums = self.sums(tally, followed)
+        return {stat: Summed(self.observables.smooth(stat).own(sums)) for stat in stats}
 
     def nonstationary(self, tally: Any) -> Bools:
         """The observables that it can tell, from more than their own sums, are not steady."""
@@ -96,7 +97,7 @@ class Differentiation(Summation[Estimand]):
         return followed
 
     def best(self, stat: str, tally: Any, followed: Floats, level: Floats, plain: Floats) -> Summed:
-        """From the sums of `tf`, those of its own estimator, and the derivatives by `tf`."""
+        """From the statistic's own sums: by `tf`, by its own estimator, and their derivatives."""
         raise NotImplementedError
 
 

@@ -8,13 +8,14 @@ from typing import ClassVar
 import numpy as np
 
 from analyzer.dynamics.observables import Observables
+from analyzer.dynamics.smooth_statistics import SmoothStatistic
 from analyzer.replay.time_bins import by_time, instants, overlaps
 from analyzer.replay.visits import Visits, dwell_in, look, time_spent
 from analyzer.stats.batch_means import Variety, time_average
 from analyzer.stats.intervals import Unseen
 from analyzer.stats.jackknife import Spread, Statistic, jackknife
 from schemas.archive.steps import Steps
-from schemas.arrays import Bools, Floats, Ints
+from schemas.arrays import Array, Bools, Floats, Ints
 from schemas.expressions.trees import names_in
 from schemas.model.network import Network
 
@@ -80,20 +81,12 @@ class Estimand(ABC):
 
     def unseen_in(self, stat: str, sums: Floats) -> Unseen:
         """In the units of a statistic, given the sums of `tf`."""
-        if stat == "mean":
-            return self.unseen[0]
-        unseen, total = self.unseen[1], self.total(sums)
+        statistic = self.observables.smooth(stat)
+        total, unseen = self.total(sums), self.unseen[stat != "mean"]
         with np.errstate(all="ignore"):
-            mean, sd = (np.abs(self.observables.statistic(name, total)) for name in ("mean", "sd"))
-        # The change in the variance for a unit change in the statistic, if anything varies.
-        unit = {"var": np.ones_like(sd), "sd": 2 * sd, "fano": mean}[stat]
-        unit = np.where((sd > 0) & (unit > 0), unit, 1.0)
-        return unseen._replace(
-            step=unseen.step / unit,
-            common_step=unseen.common_step / unit,
-            variance=unseen.variance / unit**2,
-            beyond=unseen.beyond / unit**2,
-        )
+            if stat != "mean":
+                unseen = _in_units_of(statistic, statistic.own(total), unseen)
+            return unseen.given(self.observables.share(total))
 
     def time_of(self, index: tuple[int, ...]) -> float | None:
         """For the column `time`, from the index of an estimate less its last number."""
@@ -102,6 +95,40 @@ class Estimand(ABC):
     def exposure(self, memory: float) -> float:
         """How long a change of rates acts, per unit of the estimates' weight."""
         return 1.0
+
+
+def _in_units_of(statistic: SmoothStatistic, total: Floats, unseen: Unseen) -> Unseen:
+    """From those of the members' variances."""
+    means, variances = statistic.means(total), statistic.variances(total)
+    shape = (*total.shape[:-1], 1 + int(statistic.members.max()))
+
+    def unit(mean: Floats, variance: Floats) -> Floats:
+        """The change in the variance for a unit change in the statistic, if anything varies."""
+        units = {"sd": 2 * np.sqrt(variance), "fano": abs(mean), "cv2": mean**2, "corr": variance}
+        own = units.get(statistic.name, 1.0)
+        return np.where((variance > 0) & (own > 0), own, 1.0)
+
+    def of_members(field: Array | float | str) -> list[Array]:
+        return statistic.of_members(np.broadcast_to(field, shape))
+
+    def scaled(field: Floats | float, power: int) -> Floats:
+        parts = zip(of_members(field), means, variances, strict=True)
+        own = [part / unit(mean, variance) ** power for part, mean, variance in parts]
+        if len(own) == 1:
+            return own[0]
+        # Moves of A and B add AB to a covariance, and either alone dilutes a correlation.
+        dilution = np.nan_to_num(abs(statistic(total)) / 2) * (statistic.name == "corr")
+        return np.asarray(np.maximum(np.sqrt(own[0] * own[1]), dilution**power * np.maximum(*own)))
+
+    chief = np.argmax(of_members(unseen.variance), axis=0)
+    return Unseen(
+        scaled(unseen.step, 1),
+        scaled(unseen.common_step, 1),
+        scaled(unseen.variance, 2),
+        np.choose(chief, of_members(unseen.expected)),
+        np.choose(chief, of_members(unseen.turn)),
+        scaled(unseen.beyond, 2),
+    )
 
 
 class SteadyState(Estimand):

@@ -89,7 +89,8 @@ class VirtualPopulation(Estimator):
 
     def is_default(self, estimand: Estimand) -> bool:
         network, observables = estimand.network, estimand.observables
-        if not isinstance(estimand, TimeCourse) or estimand.distribution or observables.squares:
+        more_than_means = estimand.distribution or observables.squares or observables.given
+        if not isinstance(estimand, TimeCourse) or more_than_means:
             return False
         reactions = len(network.model.reactions)
         small = reactions <= SMALL_NETWORK or estimand.steps * reactions <= AFFORDABLE
@@ -98,4 +99,6 @@ class VirtualPopulation(Estimator):
     def course(self, estimand: TimeCourse, runs: Runs) -> _Growth:
         if estimand.distribution or estimand.observables.squares:
             raise DeclinedError("it removes the noise of the firings, so it estimates only means")
+        if estimand.observables.given:
+            raise DeclinedError("it averages over firings that `given` may depend on")
         return _Growth(estimand)

@@ -4,6 +4,7 @@ A sample says nothing of a turn that no run took. But the propensities say how o
 expected, and the network says what it would do.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,12 +37,34 @@ class _Turns(NamedTuple):
     far: Bools  # by turn and target time: whether it leads beyond the states that were seen
 
 
+class _Deviations(Evaluator):
+    """What each state adds to conditional means: nothing, where the condition fails."""
+
+    def __init__(self, observables: Observables, scope: Sequence[int], seen: Snapshots) -> None:
+        super().__init__(observables.network, observables.expressions, scope)
+        self._condition = Evaluator(observables.network, observables.terms[-1:], scope)
+        sums, met = (
+            table.reshape(-1, *seen.states.shape[1:]).sum(axis=1)
+            for table in (super().on(*seen.flat), self._condition.on(*seen.flat))
+        )
+        known = met[0] > 0 if met.any() else seen.times == 0
+        self._times, self._means = seen.times[known], (sums / np.maximum(met, 1))[:, known]
+
+    def on(self, states: Floats, time: Floats | float = 0.0) -> Floats:
+        next_known = np.searchsorted(self._times[:-1], np.atleast_1d(time))
+        means = self._means[:, next_known] * self._condition.on(states, time)
+        return np.asarray(super().on(states, time) - means)
+
+
 def unseen_at(runs: Runs, observables: Observables, times: Floats, averaged: bool) -> list[Unseen]:
     """For the means and for the variances at these times, or `averaged` over time up to one."""
     targets = np.unique(times[np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)])
     channels = Channels(observables)
     seen = snapshots(runs, channels.scope, targets)
-    evaluator = Evaluator(runs.network, observables.expressions, channels.scope)
+    if observables.given:
+        evaluator: Evaluator = _Deviations(observables, channels.scope, seen)
+    else:
+        evaluator = Evaluator(runs.network, observables.expressions, channels.scope)
     at = np.searchsorted(seen.times, targets)
     with np.errstate(all="ignore"):
         rates = channels.rates(*seen.flat).reshape(len(channels.names), *seen.states.shape[1:])

@@ -28,7 +28,8 @@ def integrate(tally: Tally, steps: Steps, edges: Floats, evaluator: Evaluator) -
 
 
 class Integrator:
-    """`evaluator` gives the `terms`: one, the expressions, and with a `centre` their squares."""
+    """`evaluator` gives the `terms`: one, the expressions, with a `centre` their squares, and any
+    others."""
 
     def __init__(
         self,
@@ -40,8 +41,10 @@ class Integrator:
         self._timed = Quadrature(evaluator.network, terms, expressions) if evaluator.timed else None
         self._evaluator, self._centre = evaluator, centre
         forms, index = linear_forms(expressions), evaluator.network.index
-        sparse = len(evaluator.indices) > _FEW_SPECIES and all(
-            e in forms if centre is None else e.op == "symbol" for e in expressions
+        sparse = (
+            len(evaluator.indices) > _FEW_SPECIES
+            and len(terms) == 1 + len(expressions) * (1 if centre is None else 2)
+            and all(e in forms if centre is None else e.op == "symbol" for e in expressions)
         )
         # Each expression's values, weights and constant, if sparse updates serve.
         self._forms = [

@@ -28,6 +28,11 @@ class Estimates(NamedTuple):
     high: Floats
     note: Array
 
+    @staticmethod
+    def between(value: Floats, stderr: Floats, low: Floats, high: Floats) -> Estimates:
+        """With no notes."""
+        return _point(value)._replace(stderr=stderr, low=low, high=high)
+
     def where(self, mask: Bools, other: Estimates) -> Estimates:
         """These estimates, replaced by the other's where the mask is set."""
         return Estimates._make(np.where(mask, b, a) for a, b in zip(self, other, strict=True))
@@ -47,6 +52,11 @@ class Estimates(NamedTuple):
     def withheld(self, mask: Bools, reason: Caution) -> Estimates:
         """With no numbers where the mask is set."""
         return self.where(mask, _point(np.full_like(self.value, np.nan)).noting(mask, reason))
+
+    def without_error_bars(self) -> Estimates:
+        """And with no notes."""
+        blank = np.full_like(self.value, np.nan)
+        return Estimates.between(self.value, blank, blank, blank)
 
     def exactly(self, mask: Bools) -> Estimates:
         """Where the answer is certain, such as at time zero."""
@@ -77,6 +87,11 @@ class Unseen(NamedTuple):
     # The part of `variance` from turns that lead beyond the states that were seen.
     beyond: Floats | float = 0.0
 
+    def given(self, share: Floats) -> Unseen:
+        """A turn moves a conditional estimate the more, the smaller the share that it rests on."""
+        square = np.where(share > 0, share, 1) ** 2
+        return self._replace(variance=self.variance / square, beyond=self.beyond / square)
+
 
 def interval(
     spread: Spread,
@@ -85,16 +100,19 @@ def interval(
     probability: Bools | bool = False,
     step_share: Floats | float = 0.0,
     bounded: bool = False,
+    counted: Floats | None = None,
 ) -> Estimates:
     """Student's interval, lengthened for skew and for what is unseen.
 
     `step_share` is how much of one run's further step would reach the estimate. If it is
-    `bounded`, no run adds much more than one to a probability.
+    `bounded`, no run adds much more than one to a probability. If not all the runs count, `counted`
+    is how many do.
     """
     value, unseen, skew = spread.value, unseen or Unseen(), spread.skewness
-    step = np.where(probability, 1.0, unseen.step) / np.maximum(runs, spread.dof + 1)
+    samples = np.broadcast_to(runs if counted is None else np.maximum(counted, 1), value.shape)
+    step = np.where(probability, 1.0, unseen.step) / np.maximum(samples, spread.dof + 1)
     with np.errstate(all="ignore"):
-        further = np.where(probability, 0, step_share * unseen.common_step / runs)
+        further = np.where(probability, 0, step_share * unseen.common_step / samples)
         error = np.sqrt(spread.stderr**2 + unseen.variance)
         # The Cornish-Fisher expansion of a studentised mean (Hall 1992).
         first, second = (2 * _Z**2 + 1) / 6 * skew, 5 / 72 * _Z * (4 * _Z**2 - 1) * skew**2
@@ -107,18 +125,18 @@ def interval(
         trials, few = value * (1 - value) / error**2, spread.shortfall > 1
         # A share of few runs needs no caution, since its distribution is known.
         binomial = (
-            np.logical_and(probability, bounded) & (few | (trials <= runs + 1)) & (trials > 0)
+            np.logical_and(probability, bounded) & (few | (trials <= samples + 1)) & (trials > 0)
         )
     if binomial.any():
-        ends = jeffreys(value[binomial], np.minimum(trials[binomial], runs))
+        ends = jeffreys(value[binomial], np.minimum(trials, samples)[binomial])
         low[binomial], high[binomial] = ends
-    found = _point(value)._replace(stderr=spread.stderr, low=low, high=high)
+    found = Estimates.between(value, spread.stderr, low, high)
     rare = unseen.variance > spread.stderr**2
-    needed = _round_up(runs * 2 * COMMON / np.maximum(unseen.expected, 1e-300))
+    needed = round_up(runs * 2 * COMMON / np.maximum(unseen.expected, 1e-300))
     found = found.noting(rare, Caution.RARE_TURN, turn=unseen.turn, runs=needed)
     # The carriers grow with the runs, and the number asked for with their root. Aim at twice that.
     needed = np.maximum(
-        _round_up(runs * (2 * spread.shortfall) ** 2), needed * np.greater(unseen.variance, 0)
+        round_up(runs * (2 * spread.shortfall) ** 2), needed * np.greater(unseen.variance, 0)
     )
     found = found.noting(few & ~binomial & ~rare, Caution.FEW_CARRIERS, runs=needed)
     found = found.noting(np.isfinite(value) & ~np.isfinite(spread.stderr), Caution.NO_ERROR_BAR)
@@ -135,7 +153,7 @@ def interval(
 def _bound(value: Floats, step: Floats, probability: Bools | bool) -> Estimates:
     """Where all replicates agree: a share of them up to ln(40) / n could have taken a step."""
     margin, never = -np.log(1 - _UPPER) * step, probability & (value == 0)
-    bound = _point(value)._replace(stderr=step, low=value - margin, high=value + margin)
+    bound = Estimates.between(value, step, value - margin, value + margin)
     return bound.noting(never, Caution.NEVER_SEEN).noting(~never, Caution.NO_VARIATION)
 
 
@@ -146,7 +164,7 @@ def jeffreys(share: Floats, trials: Floats) -> tuple[Floats, Floats]:
     return np.where(hits > 1, low, 0.0), np.where(misses > 1, high, 1.0)
 
 
-def _round_up(count: Any) -> Floats:
+def round_up(count: Any) -> Floats:
     """To 1 or 3 times a power of ten, so that many rows share one note."""
     half_decades = np.ceil(2 * np.log10(np.clip(np.nan_to_num(count), 1, 1e15)) - 1e-9)
     return np.asarray(10 ** (half_decades // 2) * np.where(half_decades % 2, 3, 1))

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from enum import Enum, auto
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from analyzer.dynamics.smooth_statistics import SmoothStatistic
 from analyzer.estimators.base import Carry
 from analyzer.estimators.estimand import Estimand
 from analyzer.pilot.sample import first_half
@@ -64,7 +64,9 @@ def by_half(sums: Floats, groups: RunGroups) -> list[Floats]:
     return np.split(sums, [first_half(groups.runs) * groups.size // groups.runs])
 
 
-def influences(estimand: Estimand, stat: str, followed: Floats, sums: Floats) -> Floats:
-    """How these sums move a statistic of `tf`, by replicate and estimate."""
-    own = derivative(partial(estimand.observables.statistic, stat), estimand.total(followed), sums)
+def influences(
+    estimand: Estimand, statistic: SmoothStatistic, followed: Floats, sums: Floats
+) -> Floats:
+    """How these, its own sums, move a statistic of `tf`, by replicate and estimate."""
+    own = derivative(statistic, estimand.total(followed), sums)
     return replicates_of(own) if estimand.averaged else own.reshape(len(own), -1)

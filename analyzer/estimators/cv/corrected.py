@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from analyzer.estimators.base import Carry, E, Summation, Summed
-from analyzer.estimators.cv.controls import Family
+from analyzer.estimators.cv.controls import Control, Family
 from analyzer.estimators.cv.selection import Selection
 from analyzer.replay.tally import RunGroups, Several
 from schemas.archive.steps import Steps
@@ -37,16 +37,17 @@ class Corrected(Summation[E]):
 
     def sums_for(self, stats: Sequence[str], tally: Several, followed: Floats) -> dict[str, Summed]:
         if not self.families:
-            return dict.fromkeys(stats, Summed(followed))
-        estimand, pairs = self.estimand, zip(self.families, tally, strict=True)
+            return {stat: Summed(self.observables.smooth(stat).own(followed)) for stat in stats}
+        pairs = zip(self.families, tally, strict=True)
         with np.errstate(all="ignore"):
             controls = [c for family, own in pairs for c in family.controls(own, followed)]
-            return {
-                stat: Selection(estimand, stat, followed).corrected(
-                    followed,
-                    partial(estimand.spread, partial(self.observables.statistic, stat)),
-                    controls,
-                    estimand.unseen_in(stat, followed),
-                )
-                for stat in stats
-            }
+            return {stat: self._best(stat, followed, controls) for stat in stats}
+
+    def _best(self, stat: str, followed: Floats, controls: list[Control]) -> Summed:
+        estimand, statistic = self.estimand, self.observables.smooth(stat)
+        return Selection(estimand, statistic, own := statistic.own(followed)).corrected(
+            own,
+            partial(estimand.spread, statistic),
+            [control._replace(sums=statistic.own(control.sums)) for control in controls],
+            estimand.unseen_in(stat, followed),
+        )

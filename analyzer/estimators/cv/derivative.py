@@ -5,8 +5,6 @@ mean of z S is what the derivative of the drift does to z. So (f - z) S plus tha
 and only the small noise of f - z is multiplied by S.
 """
 
-from functools import partial
-
 import numpy as np
 
 from analyzer.dynamics.linearisation import RateEquations
@@ -53,13 +51,13 @@ class CorrectedDerivative(Differentiation):
         self, stat: str, tally: Several, followed: Floats, level: Floats, plain: Floats
     ) -> Summed:
         estimand, total = self.estimand, self.estimand.total(level)
-        slope = differentiated(partial(self.observables.statistic, stat))
+        slope = differentiated(statistic := self.observables.smooth(stat))
         # A control that overflows is no number, and is never chosen.
         with np.errstate(all="ignore"):
-            control = plain - (tally[1].sums - self._linear.carried(tally[0]))
+            control = plain - statistic.own(tally[1].sums - self._linear.carried(tally[0]))
             # All the observables share the weight, so its control goes to each of them instead.
             control -= control[..., :1] * (total / total[..., :1])
-            return Selection(estimand, stat, followed).corrected(
+            return Selection(estimand, statistic, followed).corrected(
                 plain,
                 lambda sums: estimand.spread(slope, np.concatenate([level, sums], axis=-1)),
                 [Control(control, Form.FLEXIBLE, self._linear.variances(tally[0]))],

@@ -1,11 +1,13 @@
 """Decide how much of which control to subtract, by how each did on the half that it corrects."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.dynamics.smooth_statistics import SmoothStatistic
 from analyzer.estimators.base import Summed
 from analyzer.estimators.cv.controls import Control, Form, influences
 from analyzer.estimators.estimand import Estimand
@@ -32,10 +34,10 @@ class Candidate(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """For one statistic of the observables, whose sums by `tf` are `followed`."""
+    """For one statistic. All the sums are its own, and `followed` are those by `tf`."""
 
     estimand: Estimand
-    stat: str
+    statistic: SmoothStatistic
     followed: Floats
 
     def corrected(
@@ -49,7 +51,7 @@ class Selection(NamedTuple):
         estimand, plain, unseen = self.estimand, spread(sums), unseen or Unseen()
         one_sample = plain.stderr**2 / self._samples(controls[0])
         tail = plain.stderr**2 * plain.outlying_share
-        of = partial(influences, estimand, self.stat, self.followed)
+        of = partial(influences, estimand, self.statistic, self.followed)
         candidates = [
             Candidate(of(c.sums), np.ravel(_allowance(c.form, one_sample, tail, unseen)))
             for c in controls
@@ -63,12 +65,18 @@ class Selection(NamedTuple):
         left = spread(sums - control)
         return Summed(sums - multiples * control, _carriers(plain, left, one_sample))
 
-    def _samples(self, control: Control) -> Floats | float:
+    def _samples(self, control: Control) -> Floats:
         """How many independent samples the runs hold."""
+        estimand, statistic = self.estimand, self.statistic
+        total = estimand.total(self.followed)
+        share = statistic.weight(total) / total[..., :1]
         if control.variances is None:
-            return self.estimand.runs
-        mean = partial(self.estimand.observables.statistic, "mean")
-        return control.variances / self.estimand.spread(mean, self.followed).stderr ** 2
+            return np.asarray(estimand.runs * share)
+        # The variances are those of the terms, which are zero where a condition fails.
+        means = replace(statistic, conditional=False).means
+        spread = estimand.spread(lambda own: np.concatenate(means(own), axis=-1), self.followed)
+        samples = control.variances[statistic.members.ravel()] / spread.stderr**2
+        return np.asarray(samples.reshape(statistic.members.shape).min(axis=0) * share)
 
     def _by_term(
         self, controls: list[Control], chosen: Ints, multiples: Floats
@@ -76,20 +84,20 @@ class Selection(NamedTuple):
         """All the terms of one estimate get the same control and multiple, since their errors may
         cancel in it, as those of a mean and a mean square do in a variance."""
         groups, bins, width = self.followed.shape
-        count = len(self.estimand.observables)
+        count = len(self.statistic)
         # A replicate may span several time bins.
         multiples = np.repeat(multiples, groups * bins * count // multiples.size, axis=0)
-        observable = np.maximum(np.arange(width) - 1, 0) % count
-        which = [chosen[..., observable] == k for k in range(len(controls))]
+        estimate = np.maximum(np.arange(width) - 1, 0) % count
+        which = [chosen[..., estimate] == k for k in range(len(controls))]
         control = np.select(which, [control.sums for control in controls])
-        return control, multiples.reshape(groups, bins, count)[..., observable]
+        return control, multiples.reshape(groups, bins, count)[..., estimate]
 
     def _warn(self, limited: Bools, unseen: Unseen) -> None:
         if limited.any():
             turn = np.broadcast_to(unseen.turn, limited.shape)[limited][0]
             log.warning(
                 f"cv allows for {turn} that the runs may not have shown, which limits its gain on "
-                f"the {self.stat}. More runs would raise it."
+                f"the {self.statistic.name}. More runs would raise it."
             )
 
 

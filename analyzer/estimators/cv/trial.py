@@ -68,8 +68,9 @@ class Trial:
     def _left(self, control: Control, followed: Floats) -> Floats:
         estimand, shares = self._estimand, []
         for stat in ("mean", "var")[: 1 + estimand.observables.squares]:
-            of = partial(influences, estimand, stat, followed)
-            errors, own = of(followed), of(control.sums)
+            statistic = estimand.observables.smooth(stat)
+            of = partial(influences, estimand, statistic, plain := statistic.own(followed))
+            errors, own = of(plain), of(statistic.own(control.sums))
             correlation = (errors * own).mean(axis=0) / errors.std(axis=0) / own.std(axis=0)
             # A useless control would seem to save one part in so many.
             share = (1 - np.fmax(correlation, 0) ** 2) * (len(errors) - 1) / (len(errors) - 2)

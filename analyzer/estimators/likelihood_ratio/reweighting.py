@@ -67,8 +67,7 @@ class Reweighted(PathWeights):
     def too_rare(self, tally: Tally) -> Bools:
         """Where few firings stand in for many more."""
         count, size = self._firings(tally)
-        few = (count < FEWEST_FIRINGS) & (size > 1) & (count * size > 1)
-        return np.asarray(few & ~self.estimand.certain)
+        return np.asarray((count < FEWEST_FIRINGS) & (size > 1) & (count * size > 1))
 
     def effective_runs(self, tally: Tally, followed: Floats) -> Array:
         """For the window or each time: Kish's effective size, or the rates' forecast if less."""

@@ -35,9 +35,7 @@ class Sensitivity(PathWeights):
         try:
             slopes = slopes_of(model, parameter)
             rates = derivatives([r.guarded_law for r in model.reactions], slopes)
-            terms = derivatives(
-                self.observables.terms_of([*self.observables.formulas.values()]), slopes
-            )
+            terms = derivatives(self.observables.term_formulas, slopes)
         except NotSmoothError as error:
             raise DeclinedError(f"it acts through {error}, which is not smooth") from None
         changed = {j: slope for j, slope in enumerate(rates) if slope is not ZERO}
@@ -74,7 +72,7 @@ class Sensitivity(PathWeights):
 
     def too_rare(self, tally: Tally) -> Bools:
         few = self._firings(tally)[0] < FEWEST_FIRINGS
-        return np.asarray(few & bool(self._changed) & ~self.estimand.certain)
+        return np.asarray(few & bool(self._changed))
 
     def sums(self, tally: Tally, followed: Floats) -> Floats:
         if not np.isfinite(tally.sums[..., :-2]).all():

@@ -72,7 +72,7 @@ class LinearControl(Family):
         network, times = estimand.network, estimand.times
         self.sampler, self._edges, self._joined = sampler, sampler.edges[::joined], joined
         self.species, self.linearisation = species, Linearisation(network, species)
-        self.slopes = Slopes(network, self.observables.expressions)
+        self.slopes = Slopes(network, self.observables.unconditional.expressions)
         self.program = compile_program(self.observables.terms, network.inputs)
         # Whether few samples carry some drift, so that a few runs do not show all its noise.
         self.spiky = spiky
@@ -164,7 +164,11 @@ class LinearControl(Family):
                 own = (gradients.dense(k) @ (integral if averaged else end)).T
                 sums[:, target, 1 : 1 + count] += own
                 if observables.squares:
-                    sums[:, target, 1 + count :] += 2 * offsets[k] * own
+                    sums[:, target, 1 + count : 1 + 2 * count] += 2 * offsets[k] * own
+                if observables.paired:
+                    a, b = observables.pairs
+                    products = offsets[k, a] * own[:, b] + offsets[k, b] * own[:, a]
+                    sums[:, target, 1 + 2 * count :][:, : len(a)] += products
         return sums
 
     def _noise(

@@ -2,6 +2,7 @@
 
 The linear control of an estimate is a sum z of each bin's part c. These are martingale differences,
 so z^2 - sum c^2 has mean zero; and it follows the squared deviation, since sum c^2 varies little.
+The same holds for the product of two estimates' sums, and so for a covariance.
 """
 
 import numpy as np
@@ -80,8 +81,15 @@ class SquaresControl(Family):
                     parts = increments[own].swapaxes(0, 1) @ weights
                     parts = parts.reshape(*parts.shape[:2], *offsets.shape)
                     z, squares = parts.sum(axis=0), np.einsum("k...,k...->...", parts, parts)
-                    sums = np.concatenate([z, z * (z + 2 * offsets) - squares], axis=-1)
-                    tally.add_runs(paths.run[own], sums, at=1)
+                    sums = [z, z * (z + 2 * offsets) - squares]
+                    if self.observables.paired:
+                        sums.append(self._products(parts, z, offsets))
+                    tally.add_runs(paths.run[own], np.concatenate(sums, axis=-1), at=1)
+
+    def _products(self, parts: Floats, z: Floats, offsets: Floats) -> Floats:
+        (a, b), by_run = self.observables.pairs, np.moveaxis(parts, 0, -1)
+        own = (by_run @ by_run.swapaxes(-1, -2))[..., a, b]
+        return np.asarray(z[..., a] * (z + offsets)[..., b] + offsets[:, a] * z[..., b] - own)
 
     def controls(self, tally: Tally, followed: Floats) -> list[Control]:
         return [Control(tally.sums, Form.RIGID)]
