@@ -24,6 +24,11 @@ class PlotContext:
     compares: bool = False
     # As the user states it, in place of the models' own.
     time_unit: str | None = None
+    # So many tell the scanned values apart.
+    digits: int = 4
+
+    def shown(self, value: float) -> str:
+        return f"{float(f'{value:.{self.digits}g}'):.{max(self.digits, 6)}g}"
 
     def about(self, row: Row) -> Mapping[str, Any]:
         return about(row, self.archives)
@@ -58,7 +63,18 @@ def located(
         for row in rows
     ]
     scanned, shared = (tuple(f"[{name}]" for name in own) for own in (varied, fixed))
-    return list(_told_apart(placed)), PlotContext(archives, scanned, shared, compares)
+    digits = max((_digits({own[name] for own in values.values()}) for name in names), default=4)
+    return list(_told_apart(placed)), PlotContext(archives, scanned, shared, compares, None, digits)
+
+
+def _digits(values: set[float]) -> int:
+    """The fewest that keep them apart, and keep a whole number whole."""
+    for digits in range(3, 17):
+        rounded = {value: float(f"{value:.{digits}g}") for value in values}
+        whole = all(rounded[value] == value for value in values if value % 1 == 0 and value < 1e6)
+        if whole and len(set(rounded.values())) == len(values):
+            return digits
+    return 17
 
 
 def _values_by_archive(rows: Sequence[Row], archives: Archives) -> dict[Any, dict[str, float]]:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from analyzer.plots import marks, naming, scales, spread
 from analyzer.plots.coordinates import PlotContext, distinct
-from analyzer.plots.layout import SMALL, Panel, literal
+from analyzer.plots.layout import CAUTION, Panel
 from schemas.results import Row, grouped
 
 MOST_CURVES = 12
@@ -20,8 +20,9 @@ def curves(
     rows: list[Row], context: PlotContext, axis: str, family: str | None, fixed: Sequence[str]
 ) -> Panel:
     """There is a curve for each value in the column `family`."""
-    title = naming.panel_title(rows, context, fixed)
-    return Panel(title, partial(_draw, rows, context, axis, family))
+    words = [naming.panel_title(rows, context, fixed)]
+    words += _period_text(rows[0], context) if family is None else []
+    return Panel(", ".join(filter(None, words)), partial(_draw, rows, context, axis, family))
 
 
 def series(
@@ -52,15 +53,16 @@ def _draw(rows: list[Row], context: PlotContext, axis: str, family: str | None, 
     places = marks.column(rows, axis)
     log = not banded and _is_logarithmic(rows, axis in context.scanned)
     spread.draw(axes, places, rows, joined=True)
-    for own, style in series(rows, context, family):
+    drawn = list(series(rows, context, family))
+    for own, style in drawn:
         if banded and "label" not in style:
             style = style | {"label": first["statistic"]}
         x = marks.column(own, axis)
         if log:
             own = _without_zeros(axes, x, own, style)
-        marks.curve(axes, x, own, style)
-        if axis == "frequency":
-            _mark_period(axes, own[0], context, style, named=family is None)
+        marks.curve(axes, x, own, style, len(drawn))
+        if period := own[0].get("period"):
+            axes.axvline(1 / period["estimate"], color=style["color"], lw=0.6, ls=":", zorder=0)
     scales.along(axes, "x", axis, places)
     if log:
         _logarithmic(axes, rows)
@@ -111,26 +113,13 @@ def _logarithmic(axes: Axes, rows: list[Row]) -> None:
     axes.set_ylim(*limits)
 
 
-def _mark_period(
-    axes: Axes, row: Row, context: PlotContext, style: marks.Style, *, named: bool
-) -> None:
+def _period_text(row: Row, context: PlotContext) -> list[str]:
     if (period := row.get("period")) is None:
-        return
-    axes.axvline(1 / period["estimate"], color=style["color"], lw=0.6, ls=":", zorder=0)
-    if named:
-        unit = naming.time_unit([row], context) or ""
-        text = f"period {naming.rounded(period)} {unit}".strip() + " (see the note)" * bool(
-            period["note"]
-        )
-        where = 1 / period["estimate"], 0.03
-        axes.annotate(
-            literal(text),
-            where,
-            (2, 0),
-            xycoords=axes.get_xaxis_transform(),
-            textcoords="offset points",
-            fontsize=SMALL,
-        )
+        return []
+    text = f"period {naming.rounded(period)} {naming.time_unit([row], context) or ''}".strip()
+    low, high = (naming.rounded(period | {"estimate": period[end]}) for end in ("low", "high"))
+    asides = [f"{low} to {high}"] * bool(low and high) + [CAUTION] * bool(period["note"])
+    return [naming.with_unit(text, "; ".join(asides))]
 
 
 def with_periods(rows: Sequence[Row], keep: bool) -> list[Row]:

@@ -50,7 +50,7 @@ def histogram(
     def draw(axes: Axes) -> None:
         name = naming.quantity_name(rows, context)
         if binned:
-            name += f" in a bin of {_in_bins(axes, rows, context, family):.3g}"
+            name += f" in a bin of {_in_bins(axes, rows, context, family):,.6g}"
         else:
             _by_value(axes, rows, context, family, bars=len(np.unique(span)) <= _MOST_BARS)
         axes.update_datalim([(span.min(), 0), (span.max(), 0)])
@@ -87,7 +87,7 @@ def _by_value(
     for offset, (own, style) in zip(marks.dodges(len(drawn), 0.8), drawn, strict=True):
         if family is not None or not bars:
             own = _with_zeros(own, values)
-            marks.curve(axes, marks.column(own, "value"), own, style)
+            marks.curve(axes, marks.column(own, "value"), own, style, len(drawn))
             continue
         x, heights = marks.column(own, "value") + offset * gap, marks.column(own, "estimate")
         axes.bar(x, np.nan_to_num(heights), 0.8 * gap / len(drawn), color=style["color"], alpha=0.3)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from analyzer.plots import curves, marks, naming, scales, spread
 from analyzer.plots.coordinates import PlotContext, distinct
-from analyzer.plots.layout import COLUMN, PAGE, SMALL, Panel
+from analyzer.plots.layout import COLUMN, NO_ESTIMATE, PAGE, SMALL, Panel
 from schemas.results import Row, grouped, is_drifting
 
 MOST_LINES = 12
@@ -76,6 +76,7 @@ def _draw_levels(lines: Lines, context: PlotContext, by_method: bool, axes: Axes
         for k, row in enumerate(rows):
             bound = marks.is_lower_bound(row)
             text = "≥ " * bound + naming.rounded(row | {"estimate": float(heights[k])})
+            text = text or NO_ESTIMATE
             axes.text(1.02, k, text, va="center", size=SMALL, transform=axes.get_yaxis_transform())
     marks.label_axes(axes, naming.quantity_name(rows, context))
 

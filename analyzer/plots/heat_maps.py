@@ -7,7 +7,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, SymLogNorm
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from analyzer.plots import dots, marks, naming, scales
@@ -24,7 +26,7 @@ from analyzer.plots.layout import (
     literal,
     style_ticks,
 )
-from schemas.arrays import Floats
+from schemas.arrays import Floats, Ints
 from schemas.results import Row, grouped
 
 MISSING = "0.6"
@@ -35,6 +37,8 @@ _DIVERGING = LinearSegmentedColormap.from_list(
 # Points that fill less of their grid than this were not meant as one.
 _SPARSE = 0.2
 _MOST_COLUMNS = 300
+_MOST_MARKED = 20  # cells along a side
+_MOST_TICKS = 6  # so few scanned values are each written out
 _LONGEST_BAR = 45  # in letters of its label
 _FEW_NAMES, _MOST_NAMES = 20, 150
 
@@ -47,7 +51,7 @@ def colour_scale(rows: Sequence[Row]) -> ScalarMappable:
         return signed_scale(np.ones(1))
     # A spectrum's estimate may dip below zero, but has no sign to show.
     if values.min() < 0 and rows[0]["statistic"] != "power":
-        return signed_scale(values)
+        return (_signed_log_scale if scales.is_wide(np.abs(values)) else signed_scale)(values)
     values = np.maximum(values, 0)
     if scales.is_wide(values):
         least = max(values[values > 0].min(), 1e-12 * values.max())
@@ -59,6 +63,13 @@ def colour_scale(rows: Sequence[Row]) -> ScalarMappable:
 def signed_scale(values: Floats) -> ScalarMappable:
     size = np.abs(values).max() or 1.0
     return ScalarMappable(Normalize(-size, size), _DIVERGING)
+
+
+def _signed_log_scale(values: Floats) -> ScalarMappable:
+    """Over three decades on each side of zero."""
+    size = np.abs(values).max()
+    least = 10 ** (np.floor(np.log10(size)) - 3)
+    return ScalarMappable(SymLogNorm(least, vmin=-size, vmax=size), _DIVERGING)
 
 
 def heat_map(
@@ -127,6 +138,12 @@ def _draw(
         marks.name_ticks(axes, "y", [str(name) for name in order], _names_shown(rows))
     else:
         scales.along(axes, "y", sides[1], y)
+    for axis, side, places in zip((axes.xaxis, axes.yaxis), sides, (x, y), strict=True):
+        if side in context.scanned and len(few := np.unique(places)) <= _MOST_TICKS:
+            texts = [context.shown(value) for value in few]
+            if axis is axes.yaxis or len(" ".join(texts)) < 0.7 * letters_along(axes)[0]:
+                axis.set_ticks(few, texts)
+                axis.set_ticks([], minor=True)
     names = (
         "" if side == "observable" else naming.axis_name(side, rows, context) for side in sides
     )
@@ -164,6 +181,8 @@ def _cells(
     if isinstance(colours.norm, LogNorm):
         # Zero is below every colour of the scale, which would take it for missing.
         values = np.where(values <= 0, colours.get_clim()[0] / 10, values)
+    bounds = marks.bounded(rows)
+    noted = marks.noted(rows) & ~bounds & np.isfinite(values)
     if len(rows) < _SPARSE * len(xs) * len(ys):
         size = float(np.clip(6000 / len(rows), 3, 50))
         axes.scatter(x, y, size, values, lw=0, plotnonfinite=True, **_look(colours))
@@ -171,13 +190,13 @@ def _cells(
     else:
         grid = np.full((len(ys), len(xs)), np.nan)
         grid[j, i] = values
-        mesh(axes, (scales.cell_edges(xs, log[0]), scales.cell_edges(ys, log[1])), grid, colours)
+        edges = scales.cell_edges(xs, log[0]), scales.cell_edges(ys, log[1])
+        mesh(axes, edges, grid, colours)
+        if bounds.any() and max(grid.shape) > _MOST_MARKED:
+            _hatch(axes, edges, (j[bounds], i[bounds]))
+            bounds = np.zeros_like(bounds)
     size = float(np.clip(70 / max(len(xs), len(ys)), 0.8, 5))
-    bounds = marks.bounded(rows)
-    kinds = {
-        LOWER_BOUND: (bounds, "^", size),
-        CAUTION: (marks.noted(rows) & ~bounds & np.isfinite(values), "o", 0.7 * size),
-    }
+    kinds = {LOWER_BOUND: (bounds, "^", size), CAUTION: (noted, "o", 0.7 * size)}
     for label, (chosen, marker, points) in kinds.items():
         if chosen.any():
             # White with a dark edge shows on every colour. The legend's is never tiny.
@@ -185,6 +204,16 @@ def _cells(
             many = bool(chosen.sum() > 1000)
             axes.plot(x[chosen], y[chosen], ms=points, mew=points / 10, rasterized=many, **style)
             axes.plot([], [], ms=4, mew=0.5, label=label, **style)
+
+
+def _hatch(axes: Axes, edges: tuple[Floats, Floats], cells: tuple[Ints, Ints]) -> None:
+    """Lower bounds, in cells that are too small for a triangle."""
+    (x, y), (j, i) = edges, cells
+    corners = np.array([[x[i], x[i + 1], x[i + 1], x[i]], [y[j], y[j], y[j + 1], y[j + 1]]]).T
+    outline = Path.make_compound_path_from_polys(corners)
+    # One of the two shows on every colour.
+    for hatch, colour, label in (("\\" * 4, "white", ""), ("////", "0.1", LOWER_BOUND)):
+        axes.add_artist(PathPatch(outline, fill=False, lw=0, hatch=hatch, ec=colour, label=label))
 
 
 def mesh(axes: Axes, edges: tuple[Floats, Floats], cells: Floats, colours: ScalarMappable) -> None:
@@ -218,5 +247,5 @@ def colour_bar(axes: Axes, colours: ScalarMappable, label: str, values: Floats) 
     style_ticks(bar.ax)
     if isinstance(colours.norm, LogNorm):
         scales.log_ticks(bar.ax.yaxis, low, high)
-    else:
-        bar.ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    elif not isinstance(colours.norm, SymLogNorm):
+        bar.ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))

@@ -102,8 +102,11 @@ def heights(rows: Sequence[Row]) -> Floats:
     return np.where(np.isnan(estimate) & bounded(rows), column(rows, "low"), estimate)
 
 
-def curve(axes: Axes, x: Floats, rows: Sequence[Row], style: Style) -> None:
-    """A line in its interval; or error bars, where a band would suggest points that are missing."""
+def curve(axes: Axes, x: Floats, rows: Sequence[Row], style: Style, among: int = 1) -> None:
+    """A line in its interval; or error bars, where a band would suggest points that are missing.
+
+    The band is paler `among` many curves, so that it hides none.
+    """
     order = np.argsort(x, kind="stable")
     x, rows = x[order], [rows[i] for i in order]
     if len(x) <= _FEW_POINTS:
@@ -111,7 +114,8 @@ def curve(axes: Axes, x: Floats, rows: Sequence[Row], style: Style) -> None:
         return
     low, high = column(rows, "low"), column(rows, "high")
     if (high > low).any():
-        axes.fill_between(x, low, high, color=style["color"], alpha=0.4, lw=0, label=INTERVAL)
+        alpha = min(0.4, 1.2 / among)
+        axes.fill_between(x, low, high, color=style["color"], alpha=alpha, lw=0, label=INTERVAL)
     y = np.where(bounded(rows), np.nan, column(rows, "estimate"))
     every = len(x) // _MARKERS_ON_A_LINE
     # Staggered, so that methods that agree do not hide each other's markers.
@@ -214,6 +218,6 @@ def name_ticks(axes: Axes, side: Side, names: Sequence[str], most: int = 20) -> 
         axes.set_yticks(places, texts)
         axes.set_ylim(len(names) - 0.5, -0.5)
     else:
-        crowded = len(texts) * (max(map(len, texts)) + 1) > letters_along(axes)[0]
+        crowded = len(texts) * (max(map(len, texts)) + 2) > letters_along(axes)[0]
         axes.set_xticks(places, texts, rotation=90 * crowded)
         axes.set_xlim(-0.5, len(names) - 0.5)

@@ -29,7 +29,7 @@ _WORDS = {
     "cv2": "CV² of {}",
     "cov": "covariance of {}",
     "corr": "correlation of {}",
-    "crosscorrelation": "cross-correlation of {}",
+    "crosscorrelation": "correlation of {}",
     "power": "power spectrum of {}",
     "estimate": "{}",
 }
@@ -118,6 +118,9 @@ def quantity_name(rows: Sequence[Row], context: PlotContext, *, bare_name: bool 
     words = _WORDS_BY_COLLECTOR.get((first["collector"], statistic), _WORDS.get(statistic, usual))
     name = str(first["observable"] or first["collector"])
     parts = (members(name, 2) if statistic in _PAIRED else []) or [name]
+    if statistic == "crosscorrelation" and len(parts) == 2:
+        parts = [part if part.isidentifier() else f"({part})" for part in parts]
+        parts = [f"{parts[0]}(t)", f"{parts[1]}(t + lag)"]
     name = " and ".join(part.replace(" ", UNBROKEN) for part in parts)
     if len(names) > 1 or first["axis"] == "value":
         conditions = (first["collector"], statistic) in _WORDS_BY_COLLECTOR
@@ -161,7 +164,7 @@ def place_name(rows: Sequence[Row], context: PlotContext, columns: Sequence[str]
             moment = f"{first[name]:.6g} {time_unit(rows, context) or ''}".strip()
             words.append(f"{'t' if name == 'time' else name} = {moment}")
         else:
-            words.append(f"{bare(name)} = {first[name]:.4g}")
+            words.append(f"{bare(name)} = {context.shown(first[name])}")
     return words
 
 
@@ -197,7 +200,9 @@ def remarks(rows: Sequence[Row]) -> list[str]:
     """The rows' cautions, so that they travel with the picture."""
     lines = [f"Note on {caution}.".replace("`", "") for caution in cautions(rows, 4)]
     more = len(lines) - _MOST_NOTES
-    return lines[:_MOST_NOTES] + [f"The table has {more} more kinds of note."] * (more > 0)
+    return lines[:_MOST_NOTES] + [f"The table has {counted(more, 'more kind')} of note."] * (
+        more > 0
+    )
 
 
 def cautions(rows: Sequence[Row], most_names: int) -> list[str]:
@@ -206,11 +211,17 @@ def cautions(rows: Sequence[Row], most_names: int) -> list[str]:
     for row in sorted((row for row in rows if row["note"]), key=lambda row: not is_drifting(row)):
         kinds.setdefault(cautions_of(row) or str(row["note"]), []).append(row)
     return [
-        f"{listing(distinct(own, 'observable'), most_names)} ({counted(len(own), 'estimate')})"
+        f"{listing(_observables(own), most_names)} ({counted(len(own), 'estimate')})"
         + ", for example" * (len(distinct(own, "note")) > 1)
         + f": {own[0]['note']}"
         for own in kinds.values()
     ]
+
+
+def _observables(rows: Sequence[Row]) -> list[str]:
+    """In a list, a pair needs brackets."""
+    names = (str(name or rows[0]["collector"]) for name in distinct(rows, "observable"))
+    return [name if members(name, 1) else f"({name})" for name in names]
 
 
 def rounded(row: Row) -> str:

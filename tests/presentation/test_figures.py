@@ -119,6 +119,11 @@ def test_the_best_of_the_rows_that_are_left_is_drawn():
         ("course", {"statistic": "cv2"}, "CV² of X"),
         ("course", {"statistic": "corr", "observable": "X,Y"}, "correlation of X and Y"),
         ("course", {"statistic": "cov", "observable": "X,X/V"}, "covariance of X and X/V"),
+        (
+            "crosscorrelation",
+            {"statistic": "crosscorrelation", "observable": "X,2*Y"},
+            "correlation of X(t) and (2*Y)(t + lag)",
+        ),
         ("course", {"observable": "X/V"}, "mean X/V"),
         ("course", {"parameter": "k"}, "d (mean X) / d k"),
         ("passage", {"statistic": "median"}, "median time to reach X (min)"),
@@ -253,6 +258,22 @@ def test_a_lower_bound_looks_like_one_in_every_kind_of_plot(bound):
     assert all("lower bound" in legend_of(axes) for axes in (dot, curve, grid))
 
 
+def test_lower_bounds_on_a_fine_grid_are_hatched():
+    rows = [
+        point(k=k, g=g) | (BOUNDS[0] if k > 25 + g else near(4)) for k in range(30) for g in (1, 2)
+    ]
+    (axes,) = panels(rows, "passage")
+    patch = axes.patches[-1]
+    covered = patch.get_path().contains_points([(row["k"], row["g"]) for row in rows])
+    assert list(covered) == ["note" in row for row in rows]
+    assert patch.get_hatch() and "lower bound" in legend_of(axes)
+
+
+def test_scanned_values_that_lie_close_keep_their_own_names():
+    rows = [point(k=k) | {"time": t} | near(t) for k in (1.0001, 1.0002) for t in TIMES]
+    assert legend_of(*panels(rows, "course"))[:2] == ["k = 1.0001", "k = 1.0002"]
+
+
 def test_an_estimate_with_no_upper_limit_is_no_lower_bound():
     note = Caution.CENSORED_LIMIT.note()
     (axes,) = panels([near(4) | {"statistic": "median", "high": None, "note": note}], "passage")
@@ -266,7 +287,7 @@ def test_a_spectrum_has_log_axes_and_its_period_marked():
     (axes,) = panels(rows, "spectrum", time_unit="h", counts=["X"])
     assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
     assert list(axes.lines[-1].get_xdata()) == [0.04, 0.04]
-    assert axes.texts[0].get_text() == "period 25.00 h"
+    assert axes.get_title() == "period 25.00 h (24.90 to 25.10)"
     assert axes.get_xlabel() == "frequency (cycles per h)"
     assert axes.get_ylabel().replace("\n", " ") == "power spectrum of X (molecules² h)"
 
