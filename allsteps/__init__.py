@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from allsteps.api.models import Model, load_model
     from allsteps.api.plotting import plot
     from allsteps.api.recordings import record
+    from allsteps.api.scans.scan import Scan
     from allsteps.api.simulation import simulate
     from allsteps.api.verify_and_pack import pack, verify
     from analyzer.collectors.ratio import Ratio
@@ -30,6 +31,7 @@ _HOMES = {
     "Context": "analyzer.replay.collector",
     "Model": "allsteps.api.models",
     "Ratio": "analyzer.collectors.ratio",
+    "Scan": "allsteps.api.scans.scan",
     "analyze": "allsteps.api.analysis",
     "import_runs": "allsteps.api.imports",
     "load_model": "allsteps.api.models",
@@ -49,6 +51,7 @@ __all__ = [
     "Context",
     "Model",
     "Ratio",
+    "Scan",
     "analyze",
     "import_runs",
     "load_model",

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -26,9 +27,10 @@ from schemas.errors import AllstepsError, log
 from schemas.expressions.trees import walk
 from schemas.model.resolved import ResolvedModel
 from schemas.model.stopping import stop_condition
+from schemas.model.sweeps import InitialValues, column_for, differing
 from schemas.model.time_unit import time_unit
 from schemas.parallel import Pool, Progress, listening, no_progress
-from schemas.results import Row, complete, mark_best
+from schemas.results import COLUMNS, Row, complete, mark_best
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,26 @@ class Result:
     # By each `archive` label, or by path if there is one: the burn-ins, the parameter values, the
     # values in which that archive differs from the others, those that it was reweighted to, the
     # observables' display names, those that count molecules, the unit of time, the methods that
-    # were named, and how many runs stopped on a condition.
+    # were named, its runs and steps, how many runs stopped on a condition, and the scan that it is
+    # a point of.
     archives: dict[str, dict[str, Any]] = field(default_factory=dict)
     # What it came from, unless it was read from a table.
     request: Request = field(default=Request((), {}))
     groups: Sequence[Runs] = ()
+    # For each value that sets the archives apart, its column.
+    columns: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class GroupResult:
+    """The part of a result that one group of runs gives. It holds on to no archive."""
+
+    label: str
+    paths: list[Path]
+    rows: list[Row]
+    about: dict[str, Any]
+    values: InitialValues
+    request: Request  # as it was adapted to these runs
 
 
 def analyze_runs(
@@ -52,51 +69,77 @@ def analyze_runs(
     burn_in: float | None = None,
 ) -> Result:
     """Each group of runs by itself. `burn_in` stands in for one that the pilot would choose."""
-    rows, archives, options, asked = list[Row](), {}, request.options, request
     groups = [runs.counting(request.expressions) for runs in groups]
-    starts = [runs.network.model.initial_values for runs in groups]
-    for runs, start in zip(groups, starts, strict=True):
-        request = _for_weighted_runs(asked) if runs.network.model.tilts else asked
-        model, pilot = runs.network.model, Pilot(runs, options.get("burn_in", burn_in))
-        # The matrices are small: threads inside BLAS would only fight ours.
-        with threadpool_limits(1, user_api="blas"):
-            context = request.context(model, len(runs), runs.t_end)
-            context = replace(context, _weights=_weights(runs, request, pool, progress))
-            with listening(progress("pilot")):
-                collectors = [_prepared(one, context, pilot) for one in request.collectors]
-            stops = [Stops(runs.network)] if stop_condition(model) and not model.tilts else []
-            block_size, on_progress = options.get("block_size"), progress("analyzing")
-            sums = replay(runs, [*collectors, *stops], pool, block_size, on_progress)
-            stopped = sums.pop() if stops else None
-            own = [row for pair in zip(collectors, sums, strict=True) for row in _finished(*pair)]
-        label = "+".join(str(catalog.path) for catalog in runs.catalogs)
-        if stops:
-            log.info(
-                f"{stopped:,} of the {len(runs):,} runs of {label} stopped when "
-                f"{stop_condition(model)}. From then on, each counts as it was at its stop."
-            )
-        rows += [row | {"archive": label} for row in own] if len(groups) > 1 else own
-        differs = {
-            n: v for n, v in start.items() if any(v != s.get(n, v) and v == v for s in starts)
-        }
-        archives[label] = {
-            "burn_in": pilot.burn_in,
-            "stopped": stopped,
-            "burn_ins": {
-                c.name: c.start_time if isinstance(c, BuiltIn) else context.burn_in
-                for c in collectors
-            },
-            "parameters": {
-                p.name: p.value for p in model.parameters if p.name in options.get("wrt", ())
-            },
-            # What follows from other values by a formula is no axis of a sweep.
-            "differs": {n: v for n, v in differs.items() if n not in model.formulas},
-            "set": dict(options.get("set", {})),
-            "methods": list(options.get("method", ())),
-            **wording_of(model, (row["observable"] for row in own)),
-        }
-    weighted = all(runs.network.model.tilts for runs in groups)
-    return Result(rows, archives, request if weighted else asked, groups)
+    parts = [analyze_group(runs, request, pool, progress, burn_in) for runs in groups]
+    return side_by_side(parts, request, groups)
+
+
+def analyze_group(
+    runs: Runs, request: Request, pool: Pool, progress: Progress, burn_in: float | None = None
+) -> GroupResult:
+    """Of runs that count the `firings` which the request reads."""
+    options, model = request.options, runs.network.model
+    request = _for_weighted_runs(request) if model.tilts else request
+    pilot = Pilot(runs, options.get("burn_in", burn_in))
+    # The matrices are small: threads inside BLAS would only fight ours.
+    with threadpool_limits(1, user_api="blas"):
+        context = request.context(model, len(runs), runs.t_end)
+        context = replace(context, _weights=_weights(runs, request, pool, progress))
+        with listening(progress("pilot")):
+            collectors = [_prepared(one, context, pilot) for one in request.collectors]
+        stops = [Stops(runs.network)] if stop_condition(model) and not model.tilts else []
+        block_size, on_progress = options.get("block_size"), progress("analyzing")
+        sums = replay(runs, [*collectors, *stops], pool, block_size, on_progress)
+        stopped = sums.pop() if stops else None
+        rows = [row for pair in zip(collectors, sums, strict=True) for row in _finished(*pair)]
+    label = "+".join(map(str, paths := [catalog.path for catalog in runs.catalogs]))
+    if stops:
+        log.info(
+            f"{stopped:,} of the {len(runs):,} runs of {label} stopped when "
+            f"{stop_condition(model)}. From then on, each counts as it was at its stop."
+        )
+    about = {
+        "runs": len(runs),
+        "steps": runs.steps,
+        "t_end": runs.t_end,
+        "burn_in": pilot.burn_in,
+        "stopped": stopped,
+        "burn_ins": {
+            c.name: c.start_time if isinstance(c, BuiltIn) else context.burn_in for c in collectors
+        },
+        "parameters": {
+            p.name: p.value for p in model.parameters if p.name in options.get("wrt", ())
+        },
+        "set": dict(options.get("set", {})),
+        "methods": list(options.get("method", ())),
+        "scan": None,
+        **wording_of(model, (row["observable"] for row in rows)),
+    }
+    return GroupResult(label, paths, rows, about, InitialValues.of(model), request)
+
+
+def side_by_side(
+    parts: Sequence[GroupResult],
+    request: Request,
+    groups: Sequence[Runs],
+    names: Sequence[str] | None = None,
+) -> Result:
+    """The rows gain a column for each of these values; by default, for those that differ."""
+    names = differing([part.values for part in parts]) if names is None else names
+    # Tables and figures read `given` as the condition, whether or not there is one.
+    taken = {*COLUMNS, "given", *(name for part in parts for row in part.rows for name in row)}
+    columns = {name: column_for(name, taken) for name in names}
+    archives = {}
+    for part in parts:
+        own = part.values.among(names)
+        archives[part.label] = part.about | {"differs": own}
+        if len(parts) > 1 or names:
+            cells = {"archive": part.label} | {c: own.get(name) for name, c in columns.items()}
+            for row in part.rows:
+                row |= cells
+    plain = any(part.request is request for part in parts)
+    rows = [row for part in parts for row in part.rows]
+    return Result(rows, archives, request if plain else parts[-1].request, groups, columns)
 
 
 def _for_weighted_runs(request: Request) -> Request:

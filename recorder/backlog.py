@@ -25,6 +25,7 @@ class Backlog:
         same_end = base and base.settings.t_end == self._t_end
         self.requested = self.settled = base.settled if base and same_end else 0
         self.steps = 0  # of the runs that have started
+        self.expected_steps = 0.0  # of a run, if that is known before any has been simulated
         self._earlier = base and EarlierRuns(base, worker.simulator)
         self._waiting = worker.simulator.start(np.arange(0))
         self._out: dict[int, Cursors] = {}  # by first run
@@ -112,8 +113,11 @@ class Backlog:
 
     def _batch_size(self, idle: int) -> int:
         """Enough runs to fill most of a shard, but no more than a fair share of those left."""
-        simulator, done = self._worker.simulator, self.runs_done
-        fills = 0.8 * self._worker.rows * done / max(self.steps, 1)
+        simulator, done, steps = self._worker.simulator, self.runs_done, float(self.steps)
+        if not done and self.expected_steps:
+            # It counts for as much as the usual first batch.
+            done, steps = simulator.lanes, simulator.lanes * self.expected_steps
+        fills = 0.8 * self._worker.rows * done / max(steps, 1)
         fits = _MOST_VALUES // (1 + len(simulator.network.names))
         most = min(fills, fits, _MOST_RUNS, _GROWTH * done)
         share = math.ceil((len(self._ready()) + self.requested - self._next) / idle)

@@ -28,15 +28,16 @@ from schemas.errors import AllstepsError, log, size_text, unknown
 from schemas.model.network import Network
 from schemas.model.resolved import Note, ResolvedModel
 from schemas.model.stopping import stop_condition, with_stop
-from schemas.parallel import Pool, Progress, first_done
+from schemas.parallel import Pool, Progress, first_done, heartbeat
 
 DEFAULT_RUNS, DEFAULT_MAX_STEPS = 1000, 100_000_000
 _WIDEST_FULL_ROW = 1024
 # The size on disk is projected from whole runs, or else from this many steps.
 _STEPS_TO_PROJECT_FROM = 1 << 24
-_LARGE_BYTES = 1e9
+LARGE_BYTES = 1e9
 # How long an interrupted recording waits for its workers, which on a cluster may be gone.
 _PARTING_SECONDS = 20
+_WAKE_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,10 @@ class Experiment:
         if self.rare is not None:
             return Network(stopping_at(model, self.rare))
         return Network(model if self.stop_when is None else with_stop(model, self.stop_when))
+
+    @property
+    def simulator(self) -> str:
+        return choose_simulator(self.method if self.rare is None else "direct", self.network)
 
 
 def check_t_end(t_end: float) -> None:
@@ -118,9 +123,7 @@ def recording(
     experiment: Experiment, output: Path, pool: Pool, progress: Progress
 ) -> Iterator["Recording"]:
     """Hold the archive while the caller extends it, and finish it afterwards."""
-    network = experiment.network
-    method = choose_simulator(experiment.method if experiment.rare is None else "direct", network)
-    store = Store(output)
+    network, method, store = experiment.network, experiment.simulator, Store(output)
     with store.locked(experiment.overwrite):
         if experiment.overwrite:
             store.discard()
@@ -135,6 +138,12 @@ def recording(
         session = Recording(experiment, network, settings, store, found, pool, progress)
         yield session
         session.finish()
+
+
+def check_may_continue(experiment: Experiment, catalog: Catalog) -> None:
+    """Refuse what `recording` would, without touching the archive."""
+    simulated = replace(experiment, model=experiment.network.model)
+    _settle_settings(simulated, experiment.simulator, [catalog])
 
 
 def _settle_settings(experiment: Experiment, method: str, found: list[Catalog]) -> Settings:
@@ -220,6 +229,14 @@ class Recording:
         """How many runs are finished and settled."""
         return self._backlog.settled
 
+    @property
+    def steps_per_run(self) -> float:
+        return self._backlog.steps / max(self._backlog.runs_done, 1)
+
+    def expect(self, steps_per_run: float) -> None:
+        """Size the first batch by this, as a neighbour in a scan gives it, and so save a shard."""
+        self._backlog.expected_steps = steps_per_run
+
     def catalog(self) -> Catalog:
         return self._base if self._base and not self._begun else Catalog.open(self._store.folder)
 
@@ -248,8 +265,9 @@ class Recording:
                 # Little is lost, and what was kept would bar the command with other settings.
                 store.discard()
             raise NoSpaceError(f"{error}{self._left_behind()}") from None
-        store.manifest.settle(backlog.settled)
-        store.save()
+        if store.manifest.settled != backlog.settled or store.manifest.failure or self._continued:
+            store.manifest.settle(backlog.settled)
+            store.save()
 
     def _may_stay(self) -> bool:
         """Whether to leave it alone: it is packed, or a change would undo work for a later time."""
@@ -290,7 +308,11 @@ class Recording:
         unsaved: set[int] = set()
         try:
             hand_out()
-            while future := first_done(running):
+            while running:
+                # A point of a scan waits in a thread of its own, which no signal reaches.
+                heartbeat()
+                if not (future := first_done(running, _WAKE_SECONDS)):
+                    continue
                 given, outcome = running.pop(future), future.result()
                 unsaved.update(outcome.unfinished.run.tolist())
                 backlog.give_back(given, outcome)
@@ -326,7 +348,7 @@ class Recording:
         steps = per_run * backlog.requested
         layout, compact = self._final_writer.settings.layout, row_bytes(model, "compact")
         free = shutil.disk_usage(self._store.folder).free
-        if steps * (row_bytes(model, layout) + compact) < min(free, _LARGE_BYTES):
+        if steps * (row_bytes(model, layout) + compact) < min(free, LARGE_BYTES):
             return
         self._projections += 1
         if self._projections == 1:
@@ -341,7 +363,7 @@ class Recording:
                 f"{smaller if layout == 'full' else ''}"
                 "fewer `runs`, a lower `t_end` or another disk."
             )
-        if size > _LARGE_BYTES and not self._announced:
+        if size > LARGE_BYTES and not self._announced:
             self._announced = True
             line = f"The archive will take about {size_text(size)}, for {steps:.2g} steps"
             if layout == "full":

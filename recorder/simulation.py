@@ -51,7 +51,7 @@ class Simulation:
             on_progress((finished + sum(under_way.copy().values())) / runs)
 
         self._report = report
-        for batch, warnings in pool.map(self, self._spans(runs, pool)):
+        for batch, warnings in pool.map(self, self.spans(runs, lambda: pool.workers)):
             under_way.pop(batch.first, None)
             finished += batch.values.shape[1]
             on_progress((finished + sum(under_way.copy().values())) / runs)
@@ -61,11 +61,11 @@ class Simulation:
                     log.warning(warning)
             yield batch
 
-    def _spans(self, runs: int, pool: Pool) -> Iterator[range]:
+    def spans(self, runs: int, count_workers: Callable[[], int]) -> Iterator[range]:
         """Batches shrink towards the end, so that the workers finish together."""
         first, lanes, most = 0, self.simulator.lanes, min(self.grid.most_runs, _MOST_RUNS)
         while first < runs:
-            workers, left = pool.workers, runs - first
+            workers, left = count_workers(), runs - first
             share = left if workers == 1 else lanes * math.ceil(left / (2 * workers * lanes))
             size = min(share, most, math.ceil(runs / workers), left)
             yield range(first, first := first + size)

@@ -63,7 +63,9 @@ def first_done(futures: Collection[Future[R]], seconds: float = math.inf) -> Fut
 
 
 def result_of(future: Future[R]) -> R:
-    first_done([future])
+    heartbeat()
+    while not first_done([future], _WAKE_SECONDS):
+        heartbeat()
     return future.result()
 
 

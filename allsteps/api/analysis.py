@@ -44,8 +44,8 @@ def analyze(
     """Replay archives, and estimate with error bars. A list may also be text with commas.
 
     Args:
-        archive: A path or an `Archive`, or several. Those that are alike are pooled, and others
-            stand side by side.
+        archive: A path, an `Archive` or a `Scan`, or several. Those that are alike are pooled.
+            Others stand side by side, with a column for each value in which they differ.
         collector: What to estimate: steady (the default), course, distribution, passage,
             autocorrelation, or file.py:Name. In Python, also a `Collector` class or instance.
         method: Any of tf, aps, virtual, lookahead, cv. Default: tf and what applies cheaply.
@@ -78,15 +78,14 @@ def analyze(
         [0.983]
     """
     options = changed(locals())
-    from allsteps.api.archives import open_groups, retrying
+    from allsteps.api.scans.analysis import analyze_paths
     from allsteps.output.frames import as_frame
-    from analyzer.analysis import analyze_runs
     from analyzer.collectors.given import check_met
     from analyzer.request import make_request
 
     request, paths = make_request(options), arguments.paths(archive)
     with open_pool(workers, scheduler) as pool, progress_bar(progress) as bar:
-        result = retrying(lambda: analyze_runs(open_groups(paths), request, pool, bar))
+        result = analyze_paths(paths, request, pool, bar)
     check_met(result.rows)
     return (_convert or as_frame)(result)
 

@@ -17,6 +17,7 @@ from analyzer.replay.runs import Runs, group_archives
 from schemas.archive.catalog import Catalog, recording_of
 from schemas.archive.counting import counting
 from schemas.archive.format import FULL_COLUMNS
+from schemas.archive.scan import ScanIndex
 from schemas.archive.shard import ReplacedError
 from schemas.arrays import Array
 from schemas.errors import AllstepsError, counted, log
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from allsteps.api.scans.scan import Scan
     from analyzer.analysis import Result
 
 T = TypeVar("T")
@@ -160,15 +162,7 @@ class Archive:
         """
         texts = arguments.names(of, "`of`")
         grid = make_grid(self._catalog.network, self.t_end, points, times, texts)
-        if _run is None:
-            if self._catalog.model.tilts:
-                raise AllstepsError(
-                    f"The runs of {self.path} are weighted, and a grid would pass them off as "
-                    "plain ones. Take them one at a time, or use `allsteps.simulate`."
-                )
-            # Refuses runs that are no fair sample, and says if they are not all there.
-            group_archives([self._catalog])
-        runs = range(self.runs) if _run is None else self._only(_run)
+        runs = self._to_sample(_run)
 
         def read(catalog: Catalog) -> Any:
             with open_pool(workers, scheduler) as pool, progress_bar(progress) as bar:
@@ -178,6 +172,18 @@ class Archive:
                 return _convert(GridRuns(grid, runs, catalog.settings, batches))
 
         return cast("xr.Dataset", self._read(runs, read))
+
+    def _to_sample(self, run: int | None) -> range:
+        if run is not None:
+            return self._only(run)
+        if self._catalog.model.tilts:
+            raise AllstepsError(
+                f"The runs of {self.path} are weighted, and a grid would pass them off as "
+                "plain ones. Take them one at a time, or use `allsteps.simulate`."
+            )
+        # Refuses runs that are no fair sample, and says if they are not all there.
+        group_archives([self._catalog])
+        return range(self.runs)
 
     def _export(self, index: int, path: Path, virtual: bool) -> None:
         from allsteps.api.trajectory import frames, write_csv
@@ -239,20 +245,23 @@ class Archive:
         }
 
 
-def open_archive(path: PathLike) -> Archive:
+def open_archive(path: PathLike) -> "Archive | Scan":
     """Open an archive, read-only. It may still be being recorded.
 
     Args:
         path: A single file or a folder.
 
     Returns:
-        The archive as it is now.
+        The `Archive` as it is now, or the `Scan` if the folder is one.
 
     Example:
         >>> allsteps.open_archive("d.h5").model.species
         ('S1', 'S2')
     """
-    return Archive(arguments.path(path))
+    from allsteps.api.scans.scan import Scan
+
+    index = ScanIndex.read(place := arguments.path(path))
+    return Scan(place, index) if index else Archive(place)
 
 
 def open_groups(paths: Sequence[Path]) -> list[Runs]:

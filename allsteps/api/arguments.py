@@ -23,6 +23,8 @@ Numbers = str | float | Iterable[float | str] | None
 Values = Mapping[str, float] | Names
 # A table is a file, a pandas Series over time, or a pair of times and values.
 Inputs = Mapping[str, Any] | str | Iterable[str] | None
+# The values of a name are text such as "0:10:11", or numbers.
+Scans = Mapping[str, Numbers] | str | Iterable[str] | None
 Layout = Literal["full", "compact"]
 SimulationMethod = Literal["auto", "direct", "dependency", "rssa-cr"]
 Units = Literal["auto", "counts", "moles"]
@@ -79,13 +81,13 @@ def _converted(given: Any, parameter: inspect.Parameter) -> Any:
     return given
 
 
-def _items(given: Any) -> list[Any]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
+def items(given: Any) -> list[Any]:
+    several = isinstance(given, Iterable) and not isinstance(given, str | os.PathLike)
     return list(given) if several else [] if given is None else [given]
 
 
 def _collectors(given: Any, argument: str) -> tuple[Any, ...]:
-    lists = (names(c) if isinstance(c, str) and ".py" not in c else [c] for c in _items(given))
+    lists = (names(c) if isinstance(c, str) and ".py" not in c else [c] for c in items(given))
     return tuple(collector for several in lists for collector in several)
 
 
@@ -96,7 +98,7 @@ def path(given: PathLike) -> Path:
 
 
 def paths(given: PathLike | Iterable[PathLike], kind: str = "archive") -> list[Path]:
-    if not (several := _items(given)):
+    if not (several := items(given)):
         raise AllstepsError(f"Name at least one {kind}.")
     return [path(one) for one in several]
 
@@ -106,7 +108,7 @@ def names(given: Any, argument: str = "") -> tuple[str, ...]:
     found: list[str] = []
     if not isinstance(given, Iterable | None):
         raise AllstepsError(f"{argument} needs text, or a list of texts, not {given!r}.")
-    for text in _items(given):
+    for text in items(given):
         depth, word = 0, ""
         for token in re.split(r"([(),])", str(text)):
             depth += (token == "(") - (token == ")")
@@ -134,9 +136,7 @@ def whole(given: Any, argument: str) -> int:
 
 
 def numbers(given: Any, argument: str) -> tuple[float, ...]:
-    words = [
-        w for item in _items(given) for w in (names(item) if isinstance(item, str) else [item])
-    ]
+    words = [w for item in items(given) for w in (names(item) if isinstance(item, str) else [item])]
     return tuple(number(word, argument) for word in words)
 
 
@@ -150,8 +150,8 @@ def values(given: Any, argument: str) -> dict[str, float]:
         if not (name and equals):
             raise AllstepsError(
                 f"`set` needs NAME=VALUE, as in k1=5.5, not '{item}'. "
-                "For a sweep, record an archive for each value."
+                "For several values, record with `scan`."
             )
         if found.setdefault(name, parsed := number(value, f"`set` {name}")) != parsed == parsed:
-            raise AllstepsError(f"`set` gives {name} two values. Record an archive for each.")
+            raise AllstepsError(f"`set` gives {name} two values. For several, record with `scan`.")
     return found

@@ -34,6 +34,8 @@ _SHARED_FILES = "Every worker must see the archive under the same absolute path.
 _tasks: dict[str, Callable[..., Any]] = {}
 _tasks_lock = threading.Lock()
 _MOST_TASKS = 3
+# What cloudpickle sends by value is set for the whole process, and a scan has several threads.
+_pickling_lock = threading.Lock()
 
 
 class ClusterPool(Pool):
@@ -155,6 +157,11 @@ def _failure(error: Exception) -> AllstepsError:
 
 
 def _pickle(value: object) -> bytes:
+    with _pickling_lock:
+        return _pickle_with_collectors(value)
+
+
+def _pickle_with_collectors(value: object) -> bytes:
     """With the code of users' collectors, whose files the workers cannot be expected to import."""
     cloudpickle = import_module("cloudpickle")
     stream = io.BytesIO()

@@ -28,6 +28,10 @@ if TYPE_CHECKING:
 
 _LEAST_GAP = 1 << 15
 _TASK_STEPS = 1 << 23
+FEWER_VALUES = (
+    "Ask for less with `of` or `points`, or use fewer runs. The command line writes any amount "
+    "as CSV."
+)
 
 
 class GridRuns(NamedTuple):
@@ -48,6 +52,13 @@ def make_grid(
     model = with_counters(network.model, texts := arguments.names(of, "`of`"))
     network = network if model is network.model else Network(model)
     return Grid(network, parse_observables(model, texts), chosen)
+
+
+def same_grid(grid: Grid, network: Network, of: Names) -> Grid:
+    """For another point of a scan, where a model need not list the same observables."""
+    t_end, times = float(grid.times[-1]), grid.times.tolist()
+    own = make_grid(network, t_end, None, times, of)
+    return own if own.names == grid.names else make_grid(network, t_end, None, times, grid.names)
 
 
 def sample_archive(
@@ -93,26 +104,29 @@ def as_dataset(found: GridRuns) -> xr.Dataset:
     import xarray as xr
 
     grid, runs, settings, batches = found
-    _check_fits(len(grid.names), len(runs), len(grid.times))
+    check_fits(8 * len(grid.names) * len(runs) * len(grid.times), FEWER_VALUES)
     arrays = [np.empty((len(runs), len(grid.times)), dtype) for dtype in grid.dtypes]
     for first, values in batches:
         for array, part in zip(arrays, values, strict=True):
             array[first - runs.start :][: len(part)] = part
-    about = {"model": grid.network.model.name, "t_end": settings.t_end, "method": settings.method}
     return xr.Dataset(
         {name: (DIMENSIONS, array) for name, array in zip(grid.names, arrays, strict=True)},
         {"run": np.arange(runs.start, runs.stop), "time": grid.times},
-        about | ({} if settings.seed is None else {"seed": settings.seed}),
+        attributes_of(grid, settings),
     )
 
 
-def _check_fits(observables: int, runs: int, times: int) -> None:
+def attributes_of(grid: Grid, settings: Settings) -> dict[str, object]:
+    about = {"model": grid.network.model.name, "t_end": settings.t_end, "method": settings.method}
+    return about | ({} if settings.seed is None else {"seed": settings.seed})
+
+
+def check_fits(size: float, remedy: str) -> None:
     """Memory is promised freely and taken when it is written, so the failure would come late."""
     known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else math.inf
-    if (size := 8 * observables * runs * times) > memory:
+    if size > memory:
         raise AllstepsError(
             f"The result would take {size_text(size)}, and this machine has {size_text(memory)} "
-            "of memory. Ask for less with `of` or `points`, or use fewer runs. The command line "
-            "writes any amount as CSV."
+            f"of memory. {remedy}"
         )

@@ -20,9 +20,12 @@ def read_tables(given: arguments.Inputs) -> dict[str, LookupTable]:
     return tables
 
 
+def input_names(given: arguments.Inputs) -> list[str]:
+    return list(given) if isinstance(given, Mapping) else [name for name, _ in _pairs(given)]
+
+
 def _pairs(given: Any) -> Iterable[tuple[str, str]]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    for text in given if several else [] if given is None else [given]:
+    for text in arguments.items(given):
         name, _, file = (part.strip() for part in str(text).partition("="))
         if not (name and file):
             raise AllstepsError(f"`input` needs NAME=FILE, as in u=dose.csv, not '{text}'.")

@@ -110,7 +110,7 @@ def figure_of_grid(
         "time_unit": runs["time"].attrs.get("units") if time_unit is None else time_unit,
     }
     if set(runs.dims) != {*DIMENSIONS}:
-        return figure_of(_means_of_scan(runs, wording))
+        return figure_of(_means_of_scan(runs, total or runs.sizes["run"], wording))
     drawn = runs.isel(run=slice(MOST_RUNS))
     values, times = drawn.to_dataarray().transpose("run", ..., "time"), drawn["time"].to_numpy()
     paths = {
@@ -122,13 +122,13 @@ def figure_of_grid(
     return compose([trajectories(title, list(about), {"grid": paths}, wording)])
 
 
-def _means_of_scan(runs: "xr.Dataset", wording: dict[str, Any]) -> Result:
+def _means_of_scan(runs: "xr.Dataset", total: int, wording: dict[str, Any]) -> Result:
     """As `analyze` would give their time course, but with no intervals."""
     scanned = [str(name) for name in runs.dims if name not in DIMENSIONS]
     means = runs.mean("run", skipna=False).to_dataarray().transpose(*scanned, ..., "time")
     points = product(*(means[name].to_numpy().tolist() for name in scanned))
     times, rows, archives = means["time"].to_numpy().tolist(), [], {}
-    known = complete({"collector": "course", "statistic": "mean", "runs": runs.sizes["run"]})
+    known = complete({"collector": "course", "statistic": "mean", "runs": total})
     courses = means.to_numpy().reshape(-1, len(runs.data_vars), len(times))
     for point, own in zip(points, courses, strict=True):
         label = str(point)

@@ -2,7 +2,8 @@
 
 import inspect
 from contextlib import nullcontext
-from typing import Any, Literal, cast
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from allsteps.api import arguments
 from allsteps.api.analysis import OPTIONS, changed
@@ -13,16 +14,24 @@ from allsteps.api.arguments import (
     Layout,
     Names,
     PathLike,
+    Scans,
     SimulationMethod,
     Units,
     Values,
 )
-from allsteps.api.models import ModelLike, load_model
+from allsteps.api.models import Model, ModelLike
+from allsteps.api.scans.axes import PointModels, points_of, read_axes
+from allsteps.api.scans.scan import Scan
 from allsteps.api.temporary import temporary_folder
 from allsteps.api.workers import open_pool, progress_bar
 from recorder.recording import DEFAULT_MAX_STEPS, DEFAULT_RUNS, Experiment, check_runs, recording
 from recorder.simulators import SIMULATORS
-from schemas.errors import AllstepsError, counted, log
+from schemas.archive.scan import ScanIndex
+from schemas.errors import AllstepsError, counted, listing, log
+from schemas.parallel import Pool, Progress
+
+if TYPE_CHECKING:
+    from allsteps.api.until import Goal
 
 DEFAULT_CAP = 1_000_000
 
@@ -49,6 +58,7 @@ def record(
     runs: int | str | None = None,
     seed: int | str | None = None,
     set: Values = None,
+    scan: Scans = None,
     input: Inputs = None,
     layout: Layout | None = None,
     method: SimulationMethod | Names = None,
@@ -62,7 +72,7 @@ def record(
     scheduler: Any = None,
     progress: bool = False,
     **analysis: Any,
-) -> Archive:
+) -> Archive | Scan:
     """Simulate a model exactly, and store every step. Repeating a call continues it.
 
     Args:
@@ -76,6 +86,9 @@ def record(
         runs: How many the archive should hold. Default: 1,000; with `until`, a cap of a million.
         seed: Default: a random one, which is stored.
         set: Other values for parameters or initial counts, as a dict or as text like "k=5".
+        scan: Several values for each of some parameters or initial counts, as a dict or as text
+            like "k=1,2,5", "k=0:10:11" or "k=0.1:100:7:log". The output is then a folder with an
+            archive for each point of their grid. `runs` and `until` hold for each point.
         layout: full stores every column, and is the default for small models. compact stores 9 to
             12 bytes a step. Analysis is the same for both.
         method: The simulator. With `until`, it may also name estimators, as for `analyze`.
@@ -93,7 +106,7 @@ def record(
             `burn_in`, `times`, `points`, `depth`, `wrt`, `joint` and `normalize`, as for `analyze`.
 
     Returns:
-        The archive. After `until`, its `result` has the estimates.
+        The `Archive`, or the `Scan`. After `until`, its `result` has the estimates.
 
     Example:
         >>> allsteps.record("sir", "sir.h5", t_end=4, runs=100, seed=1).runs
@@ -104,39 +117,63 @@ def record(
     if until is None:
         _check_unused([*options, *["stop_rule"] * (stop_rule != "interval")])
     check_runs(runs := (DEFAULT_CAP if until else DEFAULT_RUNS) if runs is None else int(runs))
-    loaded = load_model(model, set=set, input=input, units=units, system_size=system_size)
-    seed = None if seed is None else int(seed)
-    experiment = Experiment(
-        loaded._resolved,
-        float(t_end),
-        seed,
-        layout or ("compact" if output is None else None),
-        simulator,
-        int(max_steps),
-        overwrite,
-        loaded._given,
-        temporary=output is None,
-        stop_when=stop_when,
-        rare=rare,
-    )
-    goal, result, converged = None, None, None
+    axes = read_axes(scan, set)
+    models = PointModels(model, axes, set=set, input=input, units=units, system_size=system_size)
+
+    def experiment_of(loaded: Model) -> Experiment:
+        return Experiment(
+            loaded._resolved,
+            float(t_end),
+            None if seed is None else int(seed),
+            layout or ("compact" if output is None else None),
+            simulator,
+            int(max_steps),
+            overwrite,
+            loaded._given,
+            temporary=output is None,
+            stop_when=stop_when,
+            rare=rare,
+        )
+
+    experiment, goal = experiment_of(models.first), None
     if until is not None:
         from allsteps.api.until import Goal
 
         goal = Goal(until, stop_rule, options, experiment)
-    with temporary_folder() if output is None else nullcontext(arguments.path(output)) as path:
-        with (
-            open_pool(workers, scheduler) as pool,
-            progress_bar(progress) as bar,
-            recording(experiment, path, pool, bar) as session,
-        ):
-            if goal:
-                result, converged = goal.pursue(session, runs, pool, bar)
-            else:
-                if session.runs:
-                    log.info(f"{path} already holds {counted(session.runs, 'finished run')}.")
-                session.extend(runs)
-        return Archive(path, result, converged)
+    with (
+        temporary_folder() if output is None else nullcontext(arguments.path(output)) as path,
+        open_pool(workers, scheduler) as pool,
+        progress_bar(progress) as bar,
+    ):
+        if not axes:
+            return _record_one(experiment, path, runs, goal, pool, bar)
+        from allsteps.api.scans.recording import ScanRecording
+
+        job = ScanRecording(
+            path, points_of(axes), lambda point: experiment_of(models.at(point)), runs, goal
+        )
+        return job.run(pool, bar)
+
+
+def _record_one(
+    experiment: Experiment, path: Path, runs: int, goal: "Goal | None", pool: Pool, bar: Progress
+) -> Archive:
+    if index := ScanIndex.read(path):
+        raise AllstepsError(
+            f"{path} holds a scan over {listing(index.names)}. Add `scan` to go on with it, or "
+            "choose another output."
+        )
+    with recording(experiment, path, pool, bar) as session:
+        if not goal:
+            if session.runs:
+                log.info(f"{path} already holds {counted(session.runs, 'finished run')}.")
+            session.extend(runs)
+        reached = goal and goal.pursue(session, runs, pool, bar)
+    if not (goal and reached):
+        return Archive(path)
+    from analyzer.analysis import side_by_side
+
+    return Archive(path, side_by_side([reached.estimates], goal.request, ()), reached.converged)
 
 
 def _check_unused(names: list[str]) -> None:

@@ -1,12 +1,15 @@
 """Simulate a model onto a grid of times, and keep no steps."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
 from allsteps.api import arguments
-from allsteps.api.arguments import Inputs, Names, Numbers, SimulationMethod, Units, Values
-from allsteps.api.grids import GridRuns, as_dataset, make_grid
-from allsteps.api.models import ModelLike, load_model
+from allsteps.api.arguments import Inputs, Names, Numbers, Scans, SimulationMethod, Units, Values
+from allsteps.api.grids import GridRuns, as_dataset, make_grid, same_grid
+from allsteps.api.models import Model, ModelLike
+from allsteps.api.scans.axes import PointModels, points_of, read_axes
+from allsteps.api.scans.grids import ScanRuns, as_scan_dataset, simulate_points
 from allsteps.api.workers import open_pool, progress_bar
 from recorder.recording import (
     DEFAULT_MAX_STEPS,
@@ -17,8 +20,8 @@ from recorder.recording import (
     say_warnings,
 )
 from recorder.simulation import Simulation
-from recorder.simulators import choose_simulator
 from schemas.archive.format import Settings
+from schemas.archive.scan import Point
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,6 +39,7 @@ def simulate(
     of: Names = None,
     seed: int | str | None = None,
     set: Values = None,
+    scan: Scans = None,
     input: Inputs = None,
     method: SimulationMethod = "auto",
     units: Units = "auto",
@@ -44,7 +48,7 @@ def simulate(
     workers: int | None = None,
     scheduler: Any = None,
     progress: bool = False,
-    _convert: Callable[[GridRuns], Any] = as_dataset,
+    _convert: Callable[[GridRuns | ScanRuns], Any] | None = None,
 ) -> "xr.Dataset":
     """Simulate a model exactly, and keep the runs on a grid of times. No step is stored.
 
@@ -60,6 +64,7 @@ def simulate(
         of: Observables, such as S1, 'U*V' or 'I == 0'. Default: each species.
         seed: Default: a random one, which is the result's attribute `seed`.
         set: Other values for parameters or initial counts, as a dict or as text like "k=5".
+        scan: As for `record`. Each of its points has so many `runs`.
         method: The simulator.
         input: As for `load_model`.
         units: As for `load_model`.
@@ -71,7 +76,8 @@ def simulate(
         _convert: Private. It lets the command line write the runs as they come.
 
     Returns:
-        A variable for each observable, over `run` and `time`. Counts are integers.
+        A variable for each observable, over any scanned names, `run` and `time`. Counts are
+        integers.
 
     Example:
         >>> runs = allsteps.simulate("sir", t_end=4, runs=100, points=5, seed=1)
@@ -79,19 +85,39 @@ def simulate(
         (5,)
     """
     check_runs(runs := int(runs))
-    resolved = load_model(
-        model, set=set, input=input, units=units, system_size=system_size
-    )._resolved
-    seed = None if seed is None else int(seed)
-    asked = Experiment(
-        resolved, float(t_end), seed, method=method, max_steps=int(max_steps), stop_when=stop_when
+    axes = read_axes(scan, set)
+    models = PointModels(model, axes, set=set, input=input, units=units, system_size=system_size)
+
+    def experiment_of(loaded: Model) -> Experiment:
+        return Experiment(
+            loaded._resolved,
+            float(t_end),
+            None if seed is None else int(seed),
+            method=method,
+            max_steps=int(max_steps),
+            stop_when=stop_when,
+        )
+
+    asked = experiment_of(models.first)
+    grid = make_grid(asked.network, asked.t_end, points, times, of)
+    if not axes:
+        say_warnings(asked.model.notes)
+    settings = Settings(
+        asked.t_end, new_seed() if seed is None else int(seed), asked.simulator, "compact"
     )
-    network = asked.network
-    grid = make_grid(network, asked.t_end, points, times, of)
-    say_warnings(resolved.notes)
-    seed = new_seed() if seed is None else seed
-    settings = Settings(asked.t_end, seed, choose_simulator(method, network), "compact")
+
+    def simulation_at(point: Point) -> Simulation:
+        there = experiment_of(models.at(point))
+        own = same_grid(grid, there.network, of)
+        return Simulation(own, replace(settings, method=there.simulator), asked.max_steps)
+
+    found = GridRuns(grid, range(runs), settings, ())
     with open_pool(workers, scheduler) as pool, progress_bar(progress) as bar:
-        batches = Simulation(grid, settings, asked.max_steps).batches(runs, pool, bar("simulating"))
-        result: xr.Dataset = _convert(GridRuns(grid, range(runs), settings, batches))
-    return result
+        work = runs, pool, bar("simulating")
+        if axes:
+            scanned = ScanRuns(axes, found, simulate_points(points_of(axes), simulation_at, *work))
+            result = (_convert or as_scan_dataset)(scanned)
+        else:
+            batches = Simulation(grid, settings, asked.max_steps).batches(*work)
+            result = (_convert or as_dataset)(found._replace(batches=batches))
+    return cast("xr.Dataset", result)

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from allsteps.output.messages import messages_held
-from analyzer.analysis import Result, analyze_runs
+from analyzer.analysis import GroupResult, analyze_group
 from analyzer.collectors.base import BuiltIn
 from analyzer.dynamics.observables import parse_given, parse_observables
 from analyzer.replay.runs import Runs
@@ -43,6 +43,13 @@ def _has_no_answer(row: Row) -> bool:
     return undefined or Caution.CANNOT_BE_MET in cautions_of(row)
 
 
+class Reached(NamedTuple):
+    """The last estimates, and whether they are precise enough."""
+
+    estimates: GroupResult
+    converged: bool
+
+
 class Goal:
     def __init__(
         self, precision: float, rule: str, options: dict[str, Any], experiment: Experiment
@@ -72,15 +79,13 @@ class Goal:
             )
         self.precision, self.rule = precision, rule
 
-    def pursue(
-        self, session: Recording, cap: int, pool: Pool, progress: Progress
-    ) -> tuple[Result, bool]:
-        """The last estimates, and whether they are precise enough."""
+    def pursue(self, session: Recording, cap: int, pool: Pool, progress: Progress) -> Reached:
         runs = min(cap, _FIRST_WEIGHTED_RUNS if self._weighted else _FIRST_RUNS)
         while True:
             session.extend(runs)
             with messages_held() as messages:
-                result = analyze_runs([Runs([session.catalog()])], self.request, pool, progress)
+                held = Runs([session.catalog()]).counting(self.request.expressions)
+                result = analyze_group(held, self.request, pool, progress)
             result = replace(result, rows=self._deciding(result.rows))
             wanted = [row for row in result.rows if not _has_no_answer(row)] or result.rows
             curable = [row for row in wanted if _is_curable(row)]
@@ -93,7 +98,7 @@ class Goal:
             runs = min(cap, math.ceil(session.runs * (least if self.rule == "eta" else growth)))
         for message in messages:
             log.handle(message)
-        return result, self._report(wanted, worst, session.runs)
+        return Reached(result, self._report(wanted, worst, session.runs))
 
     def _imprecision(self, row: Row) -> float:
         if row["stderr"] == 0:

@@ -8,6 +8,10 @@ from pathlib import Path
 from allsteps.api import arguments
 from allsteps.api.archives import Archive, retrying
 from allsteps.api.arguments import Layout, PathLike
+from allsteps.api.scans.packing import ScanPacking
+from allsteps.api.scans.paths import whole_scans
+from allsteps.api.scans.scan import Scan
+from allsteps.api.scans.verify import verify_scan
 from allsteps.api.workers import progress_bar
 from recorder.writing.packing import Chain, new_archive, write_archive
 from recorder.writing.shard_writer import ShardWriter
@@ -16,16 +20,17 @@ from schemas.archive.catalog import Catalog
 from schemas.archive.consistency import check_runs, check_shard
 from schemas.archive.format import Settings
 from schemas.archive.salvage import salvage as intact_runs
+from schemas.archive.scan import ScanIndex
 from schemas.errors import AllstepsError, listing, log
 from schemas.parallel import Pool, Progress
 
 
 @arguments.checked
-def verify(archive: PathLike, *, progress: bool = False) -> Archive:
+def verify(archive: PathLike, *, progress: bool = False) -> Archive | Scan:
     """Check every checksum, that no run is missing, and that the steps obey the model.
 
     Args:
-        archive: A path or an `Archive`.
+        archive: A path, an `Archive` or a `Scan`.
         progress: Show a bar on standard error, if that is a terminal.
 
     Returns:
@@ -35,11 +40,18 @@ def verify(archive: PathLike, *, progress: bool = False) -> Archive:
         >>> allsteps.verify("d.h5").runs
         200
     """
+    path = arguments.path(archive)
     with progress_bar(progress) as bar:
-        return retrying(lambda: _verify(Archive(arguments.path(archive)), bar))
+        if index := ScanIndex.read(path):
+            return verify_scan(path, index, _verify, bar)
+        return _verify(path, bar)
 
 
-def _verify(archive: Archive, progress: Progress) -> Archive:
+def _verify(path: Path, progress: Progress) -> Archive:
+    return retrying(lambda: _checked(Archive(path), progress))
+
+
+def _checked(archive: Archive, progress: Progress) -> Archive:
     catalog, on_progress, done = archive._catalog, progress("verifying"), 0
     shards = [check_shard(catalog, number) for number in range(len(catalog.shards))]
     stored = sum(int(s.segments.stop[-1]) for s in catalog.shards if s.settings.layout == "full")
@@ -66,11 +78,12 @@ def pack(
     overwrite: bool = False,
     workers: int | None = None,
     progress: bool = False,
-) -> Archive:
+) -> Archive | Scan:
     """Copy runs into a new archive: to merge, convert or salvage them.
 
     Args:
-        archive: One archive, or several of one model and end time.
+        archive: One archive, or several of one model and end time. Scans are packed point by
+            point, into a scan.
         output: A name that ends in .h5 gives one file, and any other a folder.
         layout: Default: that of the first archive.
         salvage: Leave out the runs that are damaged or unfinished.
@@ -79,20 +92,30 @@ def pack(
         progress: Show a bar on standard error, if that is a terminal.
 
     Returns:
-        The new archive.
+        The new `Archive`, or the new `Scan`.
 
     Example:
         >>> allsteps.pack("d.h5", "small.h5", layout="compact").layout
         'compact'
     """
-    paths, target = arguments.paths(archive), arguments.path(output)
-    with Pool(workers) as pool, progress_bar(progress) as bar, new_archive(target, overwrite) as to:
-        catalogs = [_salvaged(path) if salvage else _settled(path) for path in paths]
-        settings = _merged_settings(catalogs)
-        writer = ShardWriter(
-            catalogs[0].network, replace(settings, layout=layout or settings.layout)
-        )
-        write_archive(to, writer, Chain(catalogs), pool.workers, bar("packing"))
+    paths, target = whole_scans(arguments.paths(archive)), arguments.path(output)
+
+    def read(sources: Sequence[Path]) -> tuple[list[Catalog], Settings]:
+        catalogs = [_salvaged(path) if salvage else _settled(path) for path in sources]
+        return catalogs, _merged_settings(catalogs)
+
+    def write(sources: Sequence[Path], path: Path, progress: Progress) -> None:
+        with new_archive(path, overwrite) as to:
+            catalogs, settings = read(sources)
+            settings = replace(settings, layout=layout or settings.layout)
+            writer = ShardWriter(catalogs[0].network, settings)
+            write_archive(to, writer, Chain(catalogs), pool.workers, progress("packing"))
+
+    with Pool(workers) as pool, progress_bar(progress) as bar:
+        if any(map(ScanIndex.read, paths)):
+            packing = ScanPacking(paths, target, lambda sources: read(sources)[1], write)
+            return packing.run(salvage, overwrite, bar)
+        write(paths, target, bar)
     return Archive(target)
 
 

@@ -1,7 +1,7 @@
 """The commands that look after archives: `verify`, `pack`, `export` and `import`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -25,7 +25,8 @@ def verify(
 
 def pack(
     archive: Annotated[
-        list[str], Argument(metavar="ARCHIVE...", help="Of one model and end time.")
+        list[str],
+        Argument(metavar="ARCHIVE...", help="Of one model and end time, or scans."),
     ],
     output: flags.OutputArchive,
     layout: Annotated[
@@ -78,19 +79,21 @@ def export(
             )
         if of:
             raise AllstepsError("--of goes with a grid. Add --points or --times, or leave it out.")
-        return allsteps.open_archive(archive)._export(run, output, virtual)
+        return allsteps.Archive(Path(archive).expanduser())._export(run, output, virtual)
     if virtual:
         raise AllstepsError("--virtual goes with the steps of one run, not with a grid.")
     from allsteps.output import files
     from allsteps.output.grid_table import write_grid
 
     files.check_table(output, files.EARLIER_GRID)
-    allsteps.open_archive(archive).sample(
-        points=points,
-        times=times,
-        of=of,
-        workers=workers,
-        scheduler=scheduler,
+    asked: Any = {"points": points, "times": times, "of": of}
+    asked |= {"workers": workers, "scheduler": scheduler}
+    if isinstance(source := allsteps.open_archive(archive), allsteps.Scan):
+        from allsteps.api.scans.export import export_scan
+
+        return export_scan(source, output, run=run, **asked)
+    source.sample(
+        **asked,
         progress=True,
         _run=run,
         _convert=lambda found: write_grid(found.grid, found.batches, output),

@@ -53,6 +53,14 @@ ModelValues = Annotated[
         "--set", metavar="NAME=VALUE", help="Give a parameter or an initial count another value."
     ),
 ]
+Scans = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME=VALUES",
+        help="Do so for each value of a parameter or an initial count: k=1,2,5, or 11 values as "
+        "k=0:10:11, or 7 in even ratios as k=0.1:100:7:log. Several give a grid.",
+    ),
+]
 Inputs = Annotated[
     list[str] | None,
     Option(metavar="NAME=FILE", help="Make a parameter follow a table of times and values."),

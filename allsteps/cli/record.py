@@ -31,6 +31,7 @@ def record(
         int | None, Option(metavar="S", help="Default: a random one, which is stored.")
     ] = None,
     set: flags.ModelValues = None,
+    scan: flags.Scans = None,
     input: flags.Inputs = None,
     layout: Annotated[
         str | None, Option(metavar="NAME", help="full (the default for small models) or compact.")
@@ -67,13 +68,14 @@ def record(
     """Simulate a model exactly, and store every step.
 
     Repeating the command continues it, a higher --runs adds runs, and a higher --t-end takes the
-    runs further. The flags from --collector to --format go with --until, and mean what they do for
-    analyze.
+    runs further. With --scan, the output is a folder with an archive for each point. The flags
+    from --collector to --format go with --until, and mean what they do for analyze.
 
     \b
     Examples:
       allsteps record dimerization -o d.h5 --t-end 160 --runs 2000 --seed 1
       allsteps record feedback -o f.h5 --t-end 240 --until 0.002 --of P
+      allsteps record dimerization -o doses --t-end 100 --scan k1=1:100:12:log
       allsteps record sir -o r.h5 --t-end 4 --rare 'I >= 90'
     """
     given = locals() | options

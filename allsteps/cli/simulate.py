@@ -32,6 +32,7 @@ def simulate(
     ] = None,
     seed: Annotated[int | None, Option(metavar="S", help="Default: a random one.")] = None,
     set: flags.ModelValues = None,
+    scan: flags.Scans = None,
     input: flags.Inputs = None,
     method: Annotated[
         str, Option("--method", "-m", metavar="NAME", help="auto, direct, dependency or rssa-cr.")
@@ -50,27 +51,38 @@ def simulate(
     Examples:
       allsteps simulate sir --t-end 4 --runs 100 --points 41 -o sir.csv
       allsteps simulate vilar --t-end 200 --runs 3 --points 1001 --of A,R --plot vilar.png
+      allsteps simulate sir --t-end 4 --runs 100 --scan I=1,2,5 -o starts.csv
     """
     given = {name: value for name, value in locals().items() if name not in ("output", "plot")}
     from allsteps.api.grids import as_dataset, with_first_runs
+    from allsteps.api.scans.grids import ScanRuns, means_of
     from allsteps.output import files
-    from allsteps.output.grid_table import write_grid
+    from allsteps.output.grid_table import write_grid, write_points
 
     if output:
         files.check_table(output := output.expanduser(), files.EARLIER_GRID)
     if plot:
         files.check_plot(plot := plot.expanduser())
 
-    def show(found: "GridRuns") -> None:
+    def write(found: "GridRuns | ScanRuns") -> None:
+        if isinstance(found, ScanRuns):
+            return write_points(found.first.grid, found.batches, output)
+        write_grid(found.grid, found.batches, output)
+
+    def show(found: "GridRuns | ScanRuns") -> None:
         if not plot:
-            return write_grid(found.grid, found.batches, output)
+            return write(found)
         from allsteps.api import plotting
 
-        found, drawn = with_first_runs(found, plotting.MOST_RUNS)
         # The table comes first, so that a failure to draw loses no run.
-        if output:
-            write_grid(found.grid, found.batches, output)
-        plotting.save(plotting.figure_of_grid(as_dataset(drawn), len(found.runs)), plot)
+        if isinstance(found, ScanRuns):
+            drawn = means_of(found, write if output else None)
+        else:
+            found, first = with_first_runs(found, plotting.MOST_RUNS)
+            if output:
+                write(found)
+            drawn = as_dataset(first)
+        plotting.save(plotting.figure_of_grid(drawn, int(runs)), plot)
         log.info(f"Wrote {plot}.")
 
     # A bar would be drawn over a table on the terminal.

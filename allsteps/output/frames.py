@@ -15,6 +15,16 @@ if TYPE_CHECKING:
 _NUMERIC = ("time", "lag", "estimate", "stderr", "low", "high", "gain", "eta", "ess")
 
 
+class _Shared(dict[str, Any]):
+    """pandas copies `attrs` deeply at every operation, which is slow for the points of a scan."""
+
+    def __deepcopy__(self, memo: object) -> _Shared:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
 def as_frame(result: Result) -> pd.DataFrame:
     import pandas as pd
 
@@ -26,7 +36,7 @@ def as_frame(result: Result) -> pd.DataFrame:
     frame = pd.DataFrame(plain, columns=columns).astype(
         dict.fromkeys(_NUMERIC, float), errors="ignore"
     )
-    frame.attrs["archives"] = result.archives
+    frame.attrs["archives"] = _Shared(result.archives)
     return frame
 
 

@@ -2,31 +2,45 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from schemas.errors import log
 
-
-def messages_held() -> AbstractContextManager[list[logging.LogRecord]]:
-    """What is logged meanwhile is kept, and not shown."""
-    return _listening(shown=False)
+_held = ContextVar[list[logging.LogRecord] | None]("held", default=None)
 
 
-def messages_heard() -> AbstractContextManager[list[logging.LogRecord]]:
-    """What is logged meanwhile is kept, and shown as usual."""
-    return _listening(shown=True)
+def _unless_held(record: logging.LogRecord) -> bool:
+    if (held := _held.get()) is not None:
+        held.append(record)
+    return held is None
+
+
+log.addFilter(_unless_held)
 
 
 @contextmanager
-def _listening(shown: bool) -> Iterator[list[logging.LogRecord]]:
-    kept: list[logging.LogRecord] = []
-
-    def keep(record: logging.LogRecord) -> bool:
-        kept.append(record)
-        return shown
-
-    log.addFilter(keep)
+def messages_held() -> Iterator[list[logging.LogRecord]]:
+    """What this thread logs meanwhile is kept, and not shown."""
+    held: list[logging.LogRecord] = []
+    token = _held.set(held)
     try:
-        yield kept
+        yield held
     finally:
-        log.removeFilter(keep)
+        _held.reset(token)
+
+
+@contextmanager
+def messages_heard() -> Iterator[list[logging.LogRecord]]:
+    """What is shown meanwhile is also kept."""
+    heard: list[logging.LogRecord] = []
+
+    def hear(record: logging.LogRecord) -> bool:
+        heard.append(record)
+        return True
+
+    log.addFilter(hear)
+    try:
+        yield heard
+    finally:
+        log.removeFilter(hear)

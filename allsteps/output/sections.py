@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from allsteps.output.rounding import concise, distinctly, plain, rough, to_error
 from analyzer.analysis import Result
 from schemas.errors import counted, listing
-from schemas.results import COLUMNS, Row, about, grouped, is_drifting
+from schemas.model.sweeps import column_for
+from schemas.results import COLUMNS, Row, about, grouped, is_drifting, rivals
 
 _SERIES = ("observable", "statistic", "parameter")
 _AXES = ("time", "value", "lag")
 _TITLES = {"observable": "of", "statistic": "stat", "parameter": "wrt"}
-_FEWEST_POINTS = 3
+_OWN_TITLES = frozenset(_TITLES.values())
+_FEWEST_POINTS, _MOST_BURN_INS = 3, 4
 
 
 @dataclass
@@ -25,6 +27,9 @@ class Section:
     left_out: int = 0
     # The columns that move to the heading if they hold one value.
     movable: tuple[str, ...] = ("statistic", "parameter", "given", "archive")
+    # The columns of the values in which archives differ, and whether they stand in for `archive`.
+    values: tuple[str, ...] = ()
+    by_values: bool = False
 
     def heading(self, result: Result) -> str:
         first = self.rows[0]
@@ -34,7 +39,9 @@ class Section:
         archives = [about(row, result.archives) for row in self.rows]
         burn_ins = {a.get("burn_ins", {}).get(plain(first["collector"])) for a in archives} - {None}
         if burn_ins and first["time"] is None:
-            facts.append(f"burn-in {listing(map(plain, sorted(burn_ins)))}")
+            texts = list(map(plain, sorted(burn_ins)))
+            few = len(texts) <= _MOST_BURN_INS
+            facts.append(f"burn-in {listing(texts) if few else f'{texts[0]} to {texts[-1]}'}")
         if first["ess"] is not None and (values := archives[0].get("set")):
             facts.append(f"reweighted to {_assignments(values)}")
         kind = plain(first["collector"]) + " derivatives" * (first["parameter"] is not None)
@@ -46,20 +53,27 @@ class Section:
         return len({plain(row.get(column)) for row in self.rows}) == 1
 
     def has_column(self, column: str) -> bool:
+        if column == "archive" and self.by_values:
+            return False
         return column not in self.movable or not self._same(column)
 
     def _shared(self) -> dict[str, str]:
         first = self.rows[0]
-        names = (c for c in self.movable if first.get(c) is not None and self._same(c))
+        movable = (c for c in self.movable if c != "archive" or not self.by_values)
+        names = (c for c in movable if first.get(c) is not None and self._same(c))
         return {_TITLES.get(c, c): plain(first[c]) for c in names}
 
     def labels(self) -> dict[str, list[str]]:
         """The columns that tell the rows apart."""
         own = dict.fromkeys(name for row in self.rows for name in row if name not in COLUMNS)
         own = {name: None for name in own if self.has_column(name)}
-        names = [c for c in (*_SERIES, "archive") if self.has_column(c)] + [*_AXES, *own, "method"]
+        named = [c for c in (*_SERIES, "archive") if self.has_column(c)]
+        titles = {c: _TITLES.get(c, c) for c in named}
+        # A value such as `stat` must not pass for the column of that title.
+        titles |= {c: column_for(c, _OWN_TITLES) for c in self.values if self.by_values}
+        titles |= {c: str(c) for c in (*_AXES, *own, "method") if c not in self.values}
         return _filled(
-            {_TITLES.get(c, str(c)): distinctly([row.get(c) for row in self.rows]) for c in names}
+            {title: distinctly([row.get(c) for row in self.rows]) for c, title in titles.items()}
         )
 
     def numbers(self, narrow: bool = False) -> dict[str, list[str]]:
@@ -79,7 +93,7 @@ class Section:
             found[name] = [rough(row[name]) for row in self.rows]
         if all(row["method"] == "tf" for row in self.rows):
             del found["gain"]
-        if len({plain(row["method"]) for row in self.rows}) > 1:
+        if any(len(rows) > 1 for rows in rivals(self.rows)):
             found["best"] = ["*" if row["best"] is True else "" for row in self.rows]
         return _filled(found)
 
@@ -90,7 +104,7 @@ class Section:
         """A section for each value of the column, which moves to their headings."""
         movable = tuple(dict.fromkeys([column, *self.movable]))
         parts = grouped(self.rows, [column]).values()
-        return [Section(rows, movable=movable) for rows in parts]
+        return [replace(self, rows=rows, left_out=0, movable=movable) for rows in parts]
 
 
 def sections(result: Result, most_rows: int | None = None) -> list[Section]:
@@ -99,7 +113,15 @@ def sections(result: Result, most_rows: int | None = None) -> list[Section]:
     for row in sorted(result.rows, key=is_drifting):
         present = [row[name] is not None for name in (*_AXES, "parameter")]
         alike.setdefault((plain(row["collector"]), is_drifting(row), *present), []).append(row)
-    return [_arranged(rows, most_rows or len(rows)) for rows in alike.values()]
+    scan, values = is_scan(result), tuple(result.columns.values())
+    parts = (_arranged(rows, most_rows or len(rows), scan) for rows in alike.values())
+    return [replace(part, values=values, by_values=scan) for part in parts]
+
+
+def is_scan(result: Result) -> bool:
+    """Whether the archives are all points of scans, and their values tell them apart."""
+    points = {tuple(a["differs"].items()) for a in result.archives.values() if a.get("scan")}
+    return len(points) == len(result.archives) > 0
 
 
 def marks_of(rows: Iterable[Row]) -> dict[str, str]:
@@ -109,7 +131,9 @@ def marks_of(rows: Iterable[Row]) -> dict[str, str]:
 
 
 def differences(result: Result) -> list[str]:
-    """For archives that stand side by side, what sets each apart."""
+    """For archives that stand side by side, what sets each apart, unless their rows say it."""
+    if is_scan(result):
+        return []
     return [
         plain(f"{label}: {_assignments(own)}")
         for label, about in result.archives.items()
@@ -121,12 +145,16 @@ def _assignments(values: dict[str, float]) -> str:
     return listing(f"{name} = {plain(value, 9)}" for name, value in values.items())
 
 
-def _arranged(rows: list[Row], most: int) -> Section:
+def _arranged(rows: list[Row], most: int, scan: bool) -> Section:
     """With the methods for one estimate together. Abridging never parts them."""
+    # A scan has a curve at each point, or else its points make up the curve.
+    curves = any(rows[0].get(axis) is not None for axis in _AXES)
+    names = [*_SERIES, "archive"] if scan and curves else _SERIES
+    axes = ["archive"] if scan and not curves else _AXES
     series = [
-        list(grouped(own, _AXES).values())
+        list(grouped(own, axes).values())
         for of in grouped(rows, ["observable"]).values()
-        for own in grouped(of, _SERIES).values()
+        for own in grouped(of, names).values()
     ]
     if len(rows) > most:
         room = max(1, most // max(len(point) for points in series for point in points))

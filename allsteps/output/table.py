@@ -2,24 +2,33 @@
 
 import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
 
 from allsteps.output.rounding import plain
-from allsteps.output.sections import Section, differences, marks_of, sections
+from allsteps.output.sections import Section, differences, is_scan, marks_of, sections
 from analyzer.analysis import Result
+from schemas.results import Row, rivals
 
 WIDTH = 80
-MOST_ROWS = 60  # in each section
+MOST_ROWS, _MOST_ROWS_OF_SCAN = 60, 400  # in each section
+_BEST_ALONE = "Each line has the best method. Get all with --format csv, or choose with --method."
 _CONCISE = "In 0.9833(12), the digits in brackets are the standard error of the last digits."
 
 
 def table(result: Result, abridged: bool) -> str:
     if not result.rows:
         return "No estimates.\n"
-    parts = sections(result, MOST_ROWS if abridged else None)
+    most, asked = MOST_ROWS, result
+    if is_scan(result):
+        most = _MOST_ROWS_OF_SCAN
+        if "method" not in result.request.options:
+            result = replace(result, rows=[min(rows, key=_rank) for rows in rivals(result.rows)])
+    parts = sections(result, most if abridged else None)
     marks = marks_of(row for part in parts for row in part.rows)
     blocks = [block for part in parts for block in _blocks(part, result, marks)]
     footer = [f"{mark} {note}" for note, mark in marks.items()] + differences(result)
     footer += [_CONCISE] * any(narrow for _, narrow in blocks)
+    footer += [_BEST_ALONE] * (len(result.rows) < len(asked.rows))
     if left_out := sum(part.left_out for part in parts):
         hidden = [note for note in marks_of(result.rows) if note not in marks]
         footer += [f"In rows not shown: {note}" for note in hidden[:10]]
@@ -28,6 +37,11 @@ def table(result: Result, abridged: bool) -> str:
         )
     paragraphs = [lines for lines, _ in blocks] + [[x for text in footer for x in _wrap(text)]]
     return "\n\n".join("\n".join(lines) for lines in paragraphs if lines) + "\n"
+
+
+def _rank(row: Row) -> tuple[bool, bool]:
+    """Where no method is the best, the first that has an estimate."""
+    return row["best"] is not True, row["estimate"] is None
 
 
 def _blocks(

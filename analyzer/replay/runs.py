@@ -16,6 +16,7 @@ from schemas.archive.merging import check_distinct, differences
 from schemas.archive.steps import Steps
 from schemas.arrays import Bools, Floats, Ints
 from schemas.errors import AllstepsError, log
+from schemas.model.sweeps import fingerprint
 
 
 class Runs:
@@ -100,11 +101,16 @@ class Runs:
 def group_archives(catalogs: Sequence[Catalog]) -> list[Runs]:
     """Archives of one model and settings pool their runs. The others stand side by side."""
     groups: list[list[Catalog]] = []
+    # So that each is compared with a few groups, and not with all.
+    by_values: dict[int, list[list[Catalog]]] = {}
     for catalog in catalogs:
         _check_usable(catalog)
-        alike = next((group for group in groups if not differences(group[0], catalog)), None)
+        own = fingerprint(catalog.model)
+        near = (group for key in (own, own - 1, own + 1) for group in by_values.get(key, ()))
+        alike = next((group for group in near if not differences(group[0], catalog)), None)
         if alike is None:
             groups.append([catalog])
+            by_values.setdefault(own, []).append(groups[-1])
         else:
             alike.append(catalog)
     for group in groups:

@@ -16,6 +16,7 @@ from schemas.archive.continued import without_replaced
 from schemas.archive.filesystem import files_in, is_folder, status, unreadable
 from schemas.archive.format import CONTINUES, END, Segments, reaction_type
 from schemas.archive.manifest import MANIFEST, SHARDS, Manifest, parts_folder
+from schemas.archive.scan import refuse_scan
 from schemas.archive.shard import NotAnArchiveError, Shard, damage, run_range
 from schemas.archive.steps import Steps
 from schemas.arrays import Array, Bools, Floats, Ints
@@ -270,6 +271,7 @@ def recording_of(shard: Shard) -> tuple[object, ...]:
 def locate(path: Path) -> Path:
     """The archive's file or folder. Until a single file is packed, that is its folder of parts."""
     if status(path):
+        refuse_scan(path)
         return path
     if is_folder(parts_folder(path)):
         return parts_folder(path)

@@ -115,6 +115,20 @@ def test_the_commands_give_the_local_results(cluster, reference):
     assert said[0] == said[1]
 
 
+def test_a_scan_is_the_local_one(cluster):
+    options = {"t_end": 10, "runs": 40, "seed": 1, "scan": "k1=2,5,9"}
+    there = {"scheduler": cluster.client}
+    local = allsteps.record("dimerization", "local", **options)
+    remote = allsteps.record("dimerization", "remote", **options, **there)
+    for ours, theirs in zip(local, remote, strict=True):
+        assert_same_steps(ours, theirs)
+    question = {"of": "S1", "method": "tf"}
+    table = allsteps.analyze(remote, **question, **there)
+    assert table.equals(allsteps.analyze(remote, **question)) and table.k1.tolist() == [2, 5, 9]
+    runs = allsteps.simulate("dimerization", **options, **there)
+    assert runs.identical(allsteps.simulate("dimerization", **options))
+
+
 def test_runs_on_a_grid_are_the_local_ones(cluster):
     options = {"t_end": 20, "runs": 150, "seed": 1}
     local = allsteps.simulate("feedback", **options)

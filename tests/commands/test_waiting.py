@@ -114,7 +114,7 @@ def test_a_large_job_says_its_size_once(tmp_path, monkeypatch, caplog, layout):
     options = {"t_end": 500, "runs": 400, "seed": 1, "layout": layout}
     allsteps.record("dimerization", tmp_path / "small", **options | {"runs": 40})
     assert "will take" not in caplog.text
-    monkeypatch.setattr(recording, "_LARGE_BYTES", 1e7)
+    monkeypatch.setattr(recording, "LARGE_BYTES", 1e7)
     archive = allsteps.record("dimerization", tmp_path / "large", **options)
     (line,) = [message for message in caplog.messages if "will take" in message]
     sizes = [float(size.split()[-1]) * 1e6 for size in line.split(" MB")[:-1]]

@@ -32,3 +32,5 @@ def test_archives_that_differ_make_a_sweep(record):
     table = allsteps.analyze(archives, of="S1", burn_in=2, method="tf")
     assert table.archive.tolist() == [str(archive.path) for archive in archives]
     assert table.estimate.is_monotonic_increasing
+    assert table.columns[-1] == "k1"
+    assert table.k1.tolist() == [2, 5, 9]

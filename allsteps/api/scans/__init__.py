@@ -1,0 +1,1 @@
+"""Scans: the same model at several values of its parameters or initial counts."""

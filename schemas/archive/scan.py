@@ -1,0 +1,129 @@
+"""The index of a scan: a folder that holds an ordinary archive for each point."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from schemas.archive.filesystem import files_in, is_folder, unreadable, with_retries
+from schemas.archive.format import MAX_SEED
+from schemas.archive.manifest import SHARDS
+from schemas.archive.shard import NotAnArchiveError
+from schemas.documents import checked, impossible, integer, member
+from schemas.errors import AllstepsError, DamageError, listing
+
+SCAN_INDEX, SCAN_FORMAT, SCAN_VERSION = "scan.json", "allsteps-scan", 1
+# No path and no single-file archive, by the rules of any system.
+_FOLDER = re.compile(r"\w[\w.,=+-]{0,119}(?<!\.)(?<!\.[hH]5)", re.ASCII)
+
+# A value for each scanned name.
+Point = Mapping[str, float]
+
+
+def value_text(value: float) -> str:
+    """Values that read the same are the same, as 0.3 and 0.1 + 0.2 are."""
+    return str(int(value)) if value % 1 == 0 and abs(value) < 2**53 else f"{value:.12g}"
+
+
+def point_text(point: Point) -> str:
+    return ",".join(f"{name}={value_text(value)}" for name, value in point.items())
+
+
+def folder_of(point: Point) -> str:
+    text = point_text(point)
+    return text if _FOLDER.fullmatch(text) else hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+def in_order(points: Mapping[str, Point]) -> dict[str, Point]:
+    return dict(sorted(points.items(), key=lambda item: list(item[1].values())))
+
+
+@dataclass(frozen=True)
+class ScanIndex:
+    names: tuple[str, ...]
+    seed: int | None  # none once the runs of several seeds are merged
+    method: str  # the simulator as it was asked for, which may be auto
+    t_end: float  # that of the last command that left no point behind
+    # By the name of its archive's folder, which need not be there yet.
+    points: Mapping[str, Point]
+
+    def begun(self, folder: Path) -> dict[str, Point]:
+        """Those of the points whose archives are in the scan's folder."""
+        return {name: point for name, point in self.points.items() if is_folder(folder / name)}
+
+    def to_json(self) -> str:
+        fields = {"format": SCAN_FORMAT, "format_version": SCAN_VERSION, **vars(self)}
+        points = {name: [point[n] for n in self.names] for name, point in self.points.items()}
+        return json.dumps(fields | {"points": points}, allow_nan=False) + "\n"
+
+    @staticmethod
+    def read(folder: Path) -> ScanIndex | None:
+        """With its points in increasing order. None if the path is no scan."""
+        path = folder / SCAN_INDEX
+        try:
+            text = with_retries(path.read_bytes) if with_retries(path.is_file) else b"{}"
+        except OSError as error:
+            raise unreadable(path, error) from None
+        try:
+            fields = json.loads(text)
+            if not isinstance(fields, dict) or fields.get("format") != SCAN_FORMAT:
+                return None
+            if (version := member(fields, "format_version", int)) > SCAN_VERSION:
+                raise AllstepsError(
+                    f"{path} has format version {version}, and this allsteps reads up to "
+                    f"{SCAN_VERSION}. Upgrade allsteps to a newer release."
+                )
+            return _from_fields(fields)
+        except (ValueError, OverflowError, RecursionError) as error:
+            if files_in(folder, SHARDS):
+                # An ordinary archive, in which somebody keeps a file of that name.
+                return None
+            raise DamageError(
+                f"{path} is damaged, or is not ours: {error}. Each point of a scan is an archive "
+                "of its own, so `allsteps.analyze` still takes the folders inside."
+            ) from None
+
+
+def _from_fields(fields: dict[str, Any]) -> ScanIndex:
+    names = tuple(checked(name, str, "a name") for name in member(fields, "names", list))
+    if not names or len(set(names)) < len(names):
+        raise impossible(names, "'names'")
+    points = {}
+    for folder, values in member(fields, "points", dict).items():
+        if not _FOLDER.fullmatch(folder):
+            raise impossible(folder, "the folder of a point")
+        if len(checked(values, list, "a point")) != len(names):
+            raise impossible(values, "a point")
+        points[folder] = dict(zip(names, map(_finite, values), strict=True))
+    if not points:
+        raise impossible(points, "'points'")
+    seed = fields.get("seed")
+    return ScanIndex(
+        names,
+        None if seed is None else integer(seed, "'seed'", 0, MAX_SEED),
+        member(fields, "method", str),
+        _finite(member(fields, "t_end", int | float)),
+        in_order(points),
+    )
+
+
+def _finite(value: Any) -> float:
+    if not math.isfinite(checked(value, int | float, "a number")):
+        raise impossible(value, "a number")
+    return float(value)
+
+
+def refuse_scan(path: Path) -> None:
+    """For whatever takes only one archive."""
+    if index := ScanIndex.read(path):
+        raise NotAnArchiveError(
+            f"{path} is a scan over {listing(index.names)}, and this takes one archive. Name one "
+            f"of its points, as in {path / next(iter(index.points))}, or give the scan to "
+            "`allsteps.analyze`."
+        )
