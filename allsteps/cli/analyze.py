@@ -67,7 +67,7 @@ def analyze(
         from allsteps.output.report import page
 
         with open_pool(workers, scheduler) as pool:
-            page.write(report, result, messages, pool, as_flags)
+            page.write(report, result, archives, messages, pool, as_flags)
         log.info(f"Wrote {report}.")
     if plot:
         from allsteps.api import plotting

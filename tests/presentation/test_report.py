@@ -85,3 +85,21 @@ def test_convergence_is_what_fewer_runs_would_have_given(dimers, tmp_path):
     burn_in = result.archives[str(dimers.path)]["burn_in"]
     expected = allsteps.analyze(fewer, of="S1", method="tf", burn_in=burn_in)
     assert [rows[2]["estimate"], rows[2]["stderr"]] == [expected.estimate[0], expected.stderr[0]]
+
+
+def test_the_commands_in_the_report_of_a_scan_record_it_again(tmp_path):
+    (tmp_path / "m.ant").write_text("=> X; k; X => ; g*X; X = 0; k = 3; g = 2")
+    common = ["record", "m.ant", "-o", "s", "--t-end", 2, "--seed", 1, "--set", "X=4"]
+    for scan, runs in (("k=3:30:4:log g=2,5", 3), ("k=3 g=5", 4), ("k=7 g=2", 3)):
+        assert cli(*common, "--scan", scan, "--runs", runs, cwd=tmp_path).returncode == 0
+    flags = ["-c", "course", "--times", 2, "-m", "tf", "--format", "csv"]
+    first = cli("analyze", "s", *flags, "--report", "r.html", cwd=tmp_path)
+    page = Page(tmp_path / "r.html")
+    assert "28 exact stochastic runs at 9 points of a scan over k, g" in page.text["top"]
+    assert page.text["model"].count("Channels") == 1
+
+    (tmp_path / "s").rename(tmp_path / "old")
+    *records, analyze = (shlex.split(line)[1:] for line in page.text["commands"].splitlines())
+    assert len(records) == 3
+    assert all(cli(*record, cwd=tmp_path).returncode == 0 for record in records)
+    assert cli(*analyze, "--format", "csv", cwd=tmp_path).stdout == first.stdout

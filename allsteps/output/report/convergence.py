@@ -1,6 +1,7 @@
 """A few of a result's estimates again, from fewer and fewer of the runs."""
 
 from contextlib import suppress
+from itertools import zip_longest
 from numbers import Real
 
 from allsteps.output.messages import messages_held
@@ -20,10 +21,11 @@ _ESTIMATE = ("collector", "observable", "statistic", "parameter", "time", "value
 def histories(result: Result, pool: Pool) -> list[list[Row]]:
     """For each chosen estimate, its rows by increasing number of runs."""
     chosen, found = _representatives(result.rows), []
-    for runs, (label, about) in zip(result.groups, result.archives.items(), strict=True):
+    for k, (label, about) in enumerate(result.archives.items()):
         own = [rows for rows in chosen if rows[0]["archive"] in (None, label)]
         if not own:
             continue
+        runs = result.groups[k]
         earlier = grouped(_from_fewer_runs(runs, result.request, about["burn_in"], pool), _ESTIMATE)
         for rows in own:
             (key,) = grouped(rows, _ESTIMATE)
@@ -42,8 +44,18 @@ def _representatives(rows: list[Row]) -> list[list[Row]]:
     series = grouped(sorted(uncertain, key=is_drifting), ["archive", *_ESTIMATE[:4]]).values()
     return [
         max(grouped(own, _ESTIMATE).values(), key=lambda point: _interest(point[0]))
-        for own in list(series)[:MOST_ESTIMATES]
+        for own in _across_archives(list(series))[:MOST_ESTIMATES]
     ]
+
+
+def _across_archives(series: list[list[Row]]) -> list[list[Row]]:
+    """So that a scan is not represented by one of its ends."""
+    by_archive: dict[object, list[list[Row]]] = {}
+    for own in series:
+        by_archive.setdefault(own[0]["archive"], []).append(own)
+    stride = max(1, (len(by_archive) - 1) // (MOST_ESTIMATES - 1))
+    in_turn = zip_longest(*list(by_archive.values())[::stride])
+    return [own for turn in in_turn for own in turn if own]
 
 
 def _interest(row: Row) -> tuple[bool, float]:

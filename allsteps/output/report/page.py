@@ -11,14 +11,14 @@ from allsteps.output import describe_model, files
 from allsteps.output.report import commands
 from allsteps.output.report.convergence import MOST_ESTIMATES, histories
 from allsteps.output.report.markup import data_url, document, table, tag
+from allsteps.output.report.sources import Source, sources_of
 from allsteps.output.rounding import plain
-from allsteps.output.sections import differences, marks_of, sections
+from allsteps.output.sections import differences, is_scan, marks_of, sections
 from analyzer.analysis import Result
 from analyzer.plots import naming
 from analyzer.plots.convergence import convergence
 from analyzer.plots.layout import Chart, compose, render
 from analyzer.plots.results import charts
-from schemas.archive.catalog import Catalog
 from schemas.errors import counted, listing
 from schemas.model.resolved import ResolvedModel
 from schemas.parallel import Pool
@@ -42,26 +42,28 @@ _KEY = (
 def write(
     path: Path,
     result: Result,
+    analyzed: Sequence[Path],
     messages: Sequence[logging.LogRecord],
     pool: Pool,
     spell: Callable[[str], str],
 ) -> None:
     """`spell` puts messages into the words of the command line."""
-    models = [describe_model.respelled(runs.network.model, spell) for runs in result.groups]
-    catalogs = [catalog for runs in result.groups for catalog in runs.catalogs]
+    sources, archives = sources_of(result, analyzed), result.archives.values()
+    by_label = _by_label(result)
+    models = [describe_model.respelled(model, spell) for model in by_label.values()]
     title = plain(listing(dict.fromkeys(model.name for model in models)))
     asked = listing(dict.fromkeys(collector.name for collector in result.request.collectors))
-    runs, steps = (
-        sum(counts) for counts in zip(*((len(r), r.steps) for r in result.groups), strict=True)
-    )
+    runs, steps = (sum(about[name] for about in archives) for name in ("runs", "steps"))
     total = counted(runs, "exact stochastic run")
+    if is_scan(result):
+        total += f" at {counted(len(archives), 'point')} of a scan over {listing(result.columns)}"
     parts = {
         "Cautions": _cautions(result, models, messages, spell),
         "Plots": map(_picture, charts(result.rows, result.archives)),
         "Estimates": _estimates(result),
         "Convergence": _convergence(result, pool),
-        "Reproduce": _reproduction(result, catalogs),
-        "Model": _models(models, list(result.archives)),
+        "Reproduce": _reproduction(result, analyzed, sources),
+        "Model": _models(models, list(by_label), len(archives) > 1),
     }
     body = [
         tag("h1", title),
@@ -74,6 +76,14 @@ def write(
     page = document(f"{title}: allsteps report", files.SIGNATURE, body)
     with files.replacing(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _by_label(result: Result) -> dict[str, ResolvedModel]:
+    """The model of each archive; but of a scan, only that of its first point."""
+    firsts: dict[str, tuple[int, str]] = {}
+    for k, (label, about) in enumerate(result.archives.items()):
+        firsts.setdefault(about["scan"] or label, (k, label))
+    return {label: result.groups[k].network.model for k, label in firsts.values()}
 
 
 def _cautions(
@@ -141,17 +151,19 @@ def _convergence(result: Result, pool: Pool) -> Iterator[Element]:
         yield _picture(convergence(rows, result.archives))
 
 
-def _reproduction(result: Result, catalogs: Sequence[Catalog]) -> Iterator[Element]:
-    paths = [catalog.path for catalog in catalogs]
-    lines = [commands.record_command(catalog) for catalog in catalogs]
+def _reproduction(
+    result: Result, paths: Sequence[Path], sources: Sequence[Source]
+) -> Iterator[Element]:
+    lines = [line for source in sources for line in commands.record_commands(source)]
     lines.append(commands.analyze_command(paths, result.request.options))
-    yield tag("pre", "\n".join(lines), id="commands")
+    yield tag("pre", "\n".join(lines), id="commands", class_="scroll")
+    catalogs = [source.catalog for source in sources]
     yield table(
         {
-            "archive": [plain(path) for path in paths],
-            "runs": [f"{catalog.settled:,}" for catalog in catalogs],
+            "archive": [plain(source.path) for source in sources],
+            "runs": [_runs_text(source) for source in sources],
             "end time": [plain(catalog.settings.t_end, 9) for catalog in catalogs],
-            "seed": [plain(catalog.settings.seed) for catalog in catalogs],
+            "seed": [plain((source.index or source.catalog.settings).seed) for source in sources],
             "recorded with": [_versions(catalog.shards[0].software) for catalog in catalogs],
         },
         ["runs", "end time", "seed"],
@@ -160,13 +172,23 @@ def _reproduction(result: Result, catalogs: Sequence[Catalog]) -> Iterator[Eleme
     yield tag("p", f"Analyzed with {_versions(here | {'python': platform.python_version()})}.")
 
 
+def _runs_text(source: Source) -> str:
+    if not source.runs:
+        return f"{source.catalog.settled:,}"
+    counts = dict.fromkeys([min(source.runs.values()), max(source.runs.values())])
+    each = " to ".join(f"{count:,}" for count in counts)
+    return f"{each} at each of {counted(len(source.runs), 'point')}"
+
+
 def _versions(software: dict[str, str]) -> str:
     return plain(", ".join(f"{name} {version}" for name, version in software.items()))
 
 
-def _models(models: Sequence[ResolvedModel], labels: Sequence[str]) -> Iterator[Element]:
+def _models(
+    models: Sequence[ResolvedModel], labels: Sequence[str], several: bool
+) -> Iterator[Element]:
     """The first in full view; the others, and the source files, a click away."""
-    yield from [tag("h3", plain(labels[0]))] * (len(models) > 1)
+    yield from [tag("h3", plain(labels[0]))] * several
     yield tag("pre", describe_model.text(models[0]))
     for model, label in zip(models[1:], labels[1:], strict=True):
         yield _folded(plain(label), describe_model.text(model))
