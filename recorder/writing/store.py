@@ -27,7 +27,7 @@ from schemas.parallel import result_of
 
 _DRAFTS = "*.draft"
 # What NFS, macOS and Windows leave in a folder by themselves.
-_LITTER = (".nfs*", ".DS_Store", "._*", "Thumbs.db", "desktop.ini")
+_SYSTEM_FILES = (".nfs*", ".DS_Store", "._*", "Thumbs.db", "desktop.ini")
 
 
 class Store:
@@ -36,7 +36,10 @@ class Store:
         self.single = path.suffix.lower() == ".h5"
         self.folder = parts_folder(path) if self.single else path
         self.manifest = Manifest("full")
+        # Unfinished work for a later end time, if it can be used; and that time, even if not.
         self._next: Catalog | None = None
+        self._next_t_end: float | None = None
+        # Until so many runs are settled, the manifest is saved as the next one.
         self._awaited = 0
         self._lock = WriterLock(self.folder, path)
 
@@ -88,7 +91,7 @@ class Store:
 
     def _check_is_ours(self, overwrite: bool) -> None:
         if is_folder(self.folder):
-            ours = (MANIFEST, NEXT_MANIFEST, SHARDS, _DRAFTS, LOCK_FILES, *_LITTER)
+            ours = (MANIFEST, NEXT_MANIFEST, SHARDS, _DRAFTS, LOCK_FILES, *_SYSTEM_FILES)
             others = [p for p in files_in(self.folder) if not any(map(p.match, ours))]
             if others and not self._shards() and not Manifest.read(self.folder):
                 raise AllstepsError(
@@ -131,23 +134,32 @@ class Store:
                 ) from None
         if self._has_shards():
             found.append(shown := Catalog.open(self.folder))
-            # Whatever is wrong with that work, the archive is whole without it.
-            with suppress(DamageError):
-                if shown.settings.t_end < t_end and self.is_being_continued:
-                    further = Catalog.listed(self.folder, Manifest.read(self.folder, NEXT_MANIFEST))
-                    # An older release knows nothing of it, and may have added shards meanwhile.
-                    whole = {s.path for s in shown.shards} <= {s.path for s in further.shards}
-                    fits = whole and further.settings.t_end <= t_end
-                    self._next = further if fits else None
+            if further := self._unfinished_work(shown):
+                # An older release knows nothing of it, and may have added shards meanwhile.
+                whole = {s.path for s in shown.shards} <= {s.path for s in further.shards}
+                self._next = further if whole and further.settings.t_end <= t_end else None
+                self._next_t_end = further.settings.t_end
             found += [self._next] if self._next else []
         return found
+
+    def _unfinished_work(self, shown: Catalog) -> Catalog | None:
+        """The folder with its steps for a later end time, if any such steps have been saved."""
+        # Whatever is wrong with that work, the archive is whole without it.
+        with suppress(DamageError):
+            if self.is_being_continued:
+                further = Catalog.listed(self.folder, Manifest.read(self.folder, NEXT_MANIFEST))
+                return further if further.settings.t_end > shown.settings.t_end else None
+        return None
 
     def begin(self, layout: str, base: Catalog | None) -> None:
         """Start from nothing, or from one of the catalogs that `existing` gave."""
         self.manifest = Manifest(layout)
         if base is None or base is not self._next:
-            if self.is_being_continued:
-                log.info(f"Dropping the unfinished work on {self.path} for another end time.")
+            if self._next_t_end is not None:
+                log.info(
+                    f"Dropping the unfinished work on {self.path} for the end time "
+                    f"{self._next_t_end:g}."
+                )
             self._forget_next()
         if base is None or base.path != self.folder:
             # An empty manifest first, so that no shard is ever here without one.

@@ -157,6 +157,19 @@ def test_repeating_the_earlier_command_undoes_no_work(tmp_path, small_shards, re
 
 
 @FORMS
+@pytest.mark.parametrize(("shards", "t_end", "dropped"), [(0, 160, 0), (3, 160, 0), (3, 100, 1)])
+def test_only_work_that_is_lost_is_said_to_be_dropped(
+    tmp_path, small_shards, caplog, name, shards, t_end, dropped
+):
+    record(path := tmp_path / name, t_end=80)
+    # The first shard of a single file is the file itself.
+    interrupted(path, shards + bool(path.suffix))
+    with caplog.at_level("INFO", "allsteps"):
+        record(path, t_end=t_end)
+    assert caplog.text.count("Dropping") == caplog.text.count("the end time 160.") == dropped
+
+
+@FORMS
 def test_a_run_that_explodes_later_leaves_the_archive_usable(tmp_path, name):
     options = {"model": "X => 2 X; X; X = 1", "runs": 8, "max_steps": 10_000}
     record(path := tmp_path / name, **options, t_end=2)
