@@ -18,7 +18,7 @@ def read_input(name: str, path: Path) -> LookupTable:
 
 
 def checked_table(name: str, x: Floats, y: Floats, where: str, rows: Iterable[int]) -> LookupTable:
-    """`where`, and then one of `rows`, tells the user of a place."""
+    """A message locates a bad entry by `where`, followed by that entry's number in `rows`."""
     back, endless = np.append(False, x[1:] < x[:-1]), ~(np.isfinite(x) & np.isfinite(y))
     for k in np.flatnonzero(back | endless)[:1]:
         problem = (
@@ -33,6 +33,7 @@ def checked_table(name: str, x: Floats, y: Floats, where: str, rows: Iterable[in
 def _find_header(name: str, lines: Iterable[str], path: Path) -> Header:
     """The last row above the numbers that names the time. Two columns need no names."""
     best: Header | None = None
+    above = ""
     for row, line in enumerate(lines, 1):
         if best and is_data(line, best):
             return _with_value(name, best, line, path)
@@ -40,19 +41,30 @@ def _find_header(name: str, lines: Iterable[str], path: Path) -> Header:
         for delimiter in sorted(DELIMITERS, key=lambda delimiter: delimiter in ", "):
             cells = cells_in(line, delimiter)
             if len(cells) == 2 and all(map(is_number, cells)) and not line.startswith("#"):
+                _check_time_is_first(name, cells_in(above, delimiter), path)
                 return Header(row - 1, delimiter, ["time", name], 0, None, {name: 1}, [])
             times = [k for k in time_columns(cells) if cells[k] != name]
             if len(cells) > 1 and times and not (best and best.row == row):
                 time = min(times, key=lambda k: cells[k].lower() != "time")
                 best = Header(row, delimiter, cells, time, None, {}, [])
+        above = line if line.strip() else above
     raise AllstepsError(
         f"{path} is no table of times and values. Give it the header 'time,{name}' and rows of "
         "numbers."
     )
 
 
+def _check_time_is_first(name: str, cells: list[str], path: Path) -> None:
+    """Of two columns that do not name the time, it is the first, unless that names the value."""
+    if len(cells) == 2 and cells[0].casefold() == name.casefold():
+        raise AllstepsError(
+            f"{path} has the columns {listing(cells)}, and none is named as the time. Give it the "
+            f"header '{name},time'."
+        )
+
+
 def _with_value(name: str, header: Header, first_line: str, path: Path) -> Header:
-    """Its column is the one of that name, or else the only other one."""
+    """The header with the column of values: the one of that name, or else the only other one."""
     where = f"{path}, row {header.row}"
     if any(cells_in(first_line, header.delimiter)[len(header.cells) :]):
         raise AllstepsError(

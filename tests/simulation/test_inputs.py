@@ -107,6 +107,12 @@ def test_thousands_are_told_from_decimals_by_the_other_cells(tmp_path, rows, fir
     assert course(BIRTH, input={"u": tmp_path / "u.csv"})[0] == first
 
 
+def test_values_before_an_unnamed_time_are_not_taken_for_it(tmp_path):
+    (tmp_path / "u.csv").write_text("u,hours\n\n0,0\n10,1\n")
+    with pytest.raises(allsteps.AllstepsError, match="none is named as the time"):
+        course(BIRTH, input={"u": tmp_path / "u.csv"})
+
+
 def test_what_may_follow_a_table(caplog):
     ramp = pd.Series([0, 6], [0, 3])
     rate = [0, 1, 2, 3, 4, 6]
