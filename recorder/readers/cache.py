@@ -6,6 +6,7 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 
+import schemas
 from recorder.readers.source import Source
 from schemas.kernels.jit import load_code, save_code
 from schemas.model.resolved import ResolvedModel
@@ -28,7 +29,9 @@ def cached_model(
 
 @cache
 def _readers() -> tuple[str, ...]:
-    files = sorted(Path(__file__).parent.rglob("*.py"))
+    """A digest of all the code that reading a model may run, and the libraries' versions."""
+    folders = (Path(__file__).parent, Path(schemas.__file__).parent)
+    files = [file for folder in folders for file in sorted(folder.rglob("*.py"))]
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     return digest, _version("python-libsbml"), _version("antimony")
 
