@@ -23,7 +23,7 @@ class EarlierRuns:
         last = last[catalog.end_times[last] < simulator.job.t_end]
         self.runs: Ints = table.run[last]
         # The last stay was cut short, and so is drawn again.
-        self._steps = simulator.restart_at((table.step + table.stop - table.start)[last] - 1)
+        self._steps = simulator.restart_at(table.steps_taken[last] - 1)
 
     def steps_kept(self, first: int) -> int:
         """How many steps the runs from this one on need not take again."""

@@ -42,7 +42,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def size_text(size: float) -> str:
-    """Of so many bytes."""
+    """A number of bytes, in MB or GB."""
     return f"{size / 1e9:,.2f} GB" if size >= 1e8 else f"{max(size / 1e6, 0.1):.1f} MB"
 
 

@@ -1,4 +1,4 @@
-"""What a loop over parameter values would otherwise make again and again."""
+"""A small cache, for what a loop over parameter values would otherwise make again and again."""
 
 import threading
 from collections.abc import Hashable

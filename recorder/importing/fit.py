@@ -1,8 +1,8 @@
 """Whether logged events came about at the model's rates.
 
 Every method but `tf` reads its propensities from the model, so a log of other parameter values
-would give wrong numbers. Firings less the integral of their propensity are a martingale, and half
-the Poisson deviance between the two passes x with a chance of about exp(-x).
+would give wrong numbers. The number of firings minus the integral of the propensity is a
+martingale, so half the Poisson deviance between the two exceeds x with a chance of about exp(-x).
 """
 
 import math
@@ -15,6 +15,7 @@ from schemas.arrays import Floats, Ints
 from schemas.errors import AllstepsError, listing, log
 from schemas.model.resolved import ResolvedModel
 
+# The values of x from which the logs are refused, and from which they get a warning.
 _IMPOSSIBLE, _UNLIKELY = 25.0, 9.0
 # Shares of events that have the same time as the one before.
 _MANY_TIES, _TOO_MANY_TIES = 0.02, 0.2
@@ -47,18 +48,18 @@ class GoodnessOfFit:
         self._check_ties()
         if self._model.timed_reactions:
             return
-        surprise = list(map(_surprise, self._seen, self._expected))
-        worst = int(np.argmax(surprise))
+        deviances = list(map(_half_deviance, self._seen, self._expected))
+        worst = int(np.argmax(deviances))
         names = [self._model.reaction_names[j] for j in np.flatnonzero(self._change_of == worst)]
         findings = [
             (
-                surprise[worst] - math.log(len(surprise)),
+                deviances[worst] - math.log(len(deviances)),
                 f"{listing(names, 3)} fired {self._seen[worst]:,.0f} times where its rate makes "
                 f"about {self._expected[worst]:,.0f}. Check `t_end`, the parameters (`set`), the "
                 "unit of time, and whether a law such as k*X*(X - 1) lacks a factor of 1/2.",
             ),
             (
-                _surprise(self._seen_late, self._expected_late),
+                _half_deviance(self._seen_late, self._expected_late),
                 f"after time {self._late:.6g} they hold {self._seen_late:,.0f} events where its "
                 f"rates make about {self._expected_late:,.0f}. The simulator may have stopped "
                 f"before {self._t_end:.6g}: lower `t_end`.",
@@ -82,7 +83,7 @@ class GoodnessOfFit:
             log.warning(problem)
 
 
-def _surprise(seen: float, expected: float) -> float:
+def _half_deviance(seen: float, expected: float) -> float:
     if not seen:
         return expected
     return seen * math.log(seen / expected) - seen + expected if expected else 0.0

@@ -38,7 +38,7 @@ class Header(NamedTuple):
 class HeaderFinder:
     def __init__(self, model: ResolvedModel) -> None:
         self._species = set(model.species_names)
-        self._needed = {name for reaction in model.reactions for name in reaction.change}
+        self._needed = set(model.reacting)
         self._by_folded: dict[str, set[str]] = defaultdict(set)
         for species in model.species:
             for name in filter(None, (species.name, species.label)):

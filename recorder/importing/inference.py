@@ -74,7 +74,7 @@ class ImportedSteps:
         pace = float(np.nan_to_num(last.sum(axis=0).mean()))
         fit = GoodnessOfFit(model, change_of, self._t_end, 1 / pace if pace > 0 else self._t_end)
         shared = np.flatnonzero(np.bincount(change_of) > 1)
-        rivals = {int(change): np.flatnonzero(change_of == change) for change in shared}
+        same_change = {int(change): np.flatnonzero(change_of == change) for change in shared}
         # Drawn ahead, so that no result depends on how the steps are cut into pieces.
         excess, row = random.standard_exponential(len(self._runs)), 0
         whole = read_steps(self, network, 0, len(self._table.run))
@@ -83,7 +83,7 @@ class ImportedSteps:
             # Rates that depend on time decide between reactions at the moment of firing.
             rates = network.propensities_at(steps.values(), steps.time + steps.dwell)
             self._check_rates(rates, steps.dwell, row)
-            _choose(steps.reaction, rates, rivals, random.random(len(steps)))
+            _choose(steps.reaction, rates, same_change, random.random(len(steps)))
             self._check_firings(steps.reaction, rates, row)
             if not model.timed_reactions:
                 self._draw_last_stays(steps, rates, row, excess)
@@ -132,12 +132,13 @@ class ImportedSteps:
         return AllstepsError(f"{run.path}, row {where}: {problem}")
 
 
-def _choose(fired: Array, rates: Floats, rivals: dict[int, Ints], draws: Floats) -> None:
+def _choose(fired: Array, rates: Floats, same_change: dict[int, Ints], draws: Floats) -> None:
     """In place, pick among reactions that make the same change, in proportion to their rates."""
-    for change in rivals.keys() & set(np.unique(fired).tolist()):
+    for change in same_change.keys() & set(np.unique(fired).tolist()):
         rows = np.flatnonzero(fired == change)
-        ladder = rates[np.ix_(rivals[change], rows)].cumsum(axis=0)
-        fired[rows] = rivals[change][(ladder > draws[rows] * ladder[-1]).argmax(axis=0)]
+        candidates = same_change[change]
+        cumulative = rates[np.ix_(candidates, rows)].cumsum(axis=0)
+        fired[rows] = candidates[(cumulative > draws[rows] * cumulative[-1]).argmax(axis=0)]
 
 
 def identify(runs: Sequence[Jumps]) -> tuple[Origin, ...]:

@@ -18,7 +18,7 @@ from recorder.readers.source import plain_text
 from schemas.archive.filesystem import with_retries
 from schemas.arrays import Floats, Ints
 from schemas.errors import AllstepsError
-from schemas.model.resolved import MAX_COUNT
+from schemas.model.counts import MAX_COUNT
 
 _MOST_TITLE_ROWS = 1000
 _NOT_TEXT = {b"PK\x03\x04": "a zip or Excel file", b"\x89HDF": "an HDF5 file"}
@@ -145,7 +145,7 @@ def _numbers(cells: "pd.Series[Any]", header: Header, are_counts: bool) -> Float
 
 
 def _number(cell: str, grouping: str) -> float:
-    """A count that is misread breaks the next check."""
+    """NaN if it is no number. `grouping` is the sign that separates thousands, if any does."""
     if _THOUSANDS.fullmatch(cell) and grouping and {*cell} & {*",."} == {grouping}:
         cell = cell.replace(grouping, "")
     if cell.rfind(".") > cell.rfind(","):

@@ -2,7 +2,6 @@
 
 import lzma
 import posixpath
-import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -10,13 +9,13 @@ from urllib.parse import unquote
 from xml.etree import ElementTree
 
 from recorder.readers.limits import MAX_BYTES
+from recorder.readers.xml_root import root_element
 from schemas.errors import AllstepsError, listing
 
 SIGNATURE = b"PK\x03\x04"
 _HEAD = 2**16  # how much of each member is read to tell what it is
-_ROOT = re.compile(rb"<!--.*?(?:-->|\Z)|<(?:[\w.-]+:)?([A-Za-z][\w.-]*)", re.DOTALL)
-# The last two are for a password and for an unknown compression.
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError)
+# For a password and for an unknown compression.
 _LOCKED = (RuntimeError, NotImplementedError)
 
 
@@ -60,8 +59,7 @@ def _choose(archive: zipfile.ZipFile, path: Path) -> str:
 def _root(head: bytes) -> str:
     # Without its zero bytes and its mark, UTF-16 or UTF-32 reads as ASCII.
     text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    tags = _ROOT.finditer(text) if text.startswith(b"<") else ()
-    return next((tag[1].decode() for tag in tags if tag[1]), "")
+    return root_element(text.decode("ascii", errors="replace"))
 
 
 def _named_by(archive: zipfile.ZipFile, name: str) -> list[str]:

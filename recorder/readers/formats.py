@@ -4,6 +4,7 @@ import re
 from typing import Literal
 
 from recorder.readers.source import Source
+from recorder.readers.xml_root import root_element
 from schemas.errors import AllstepsError
 
 _EXPORT = "Export the model as SBML"
@@ -18,7 +19,6 @@ _BNGL = (
     "a BioNetGen rule file (.bngl). Run generate_network() on it in BioNetGen "
     "and give the .net file that this writes"
 )
-_XML_TAGS = re.compile(r"<!--.*?(?:-->|\Z)|<(?:[\w.-]+:)?([A-Za-z][\w.-]*)", re.DOTALL)
 _BLOCK = re.compile(r"^[ \t]*begin[ \t]+([a-z][a-z _]*+)[ \t]*(?:#.*)?$", re.MULTILINE)
 
 
@@ -31,7 +31,7 @@ def identify(source: Source) -> Literal["sbml", "net", "antimony"]:
     elif text.startswith("version https://git-lfs"):
         problem = "a Git LFS pointer. Fetch the model with 'git lfs pull'"
     elif text.startswith("<"):
-        root = _root_element(text)
+        root = "html" if text[:14].lower() == "<!doctype html" else root_element(text).lower()
         if root == "sbml":
             return "sbml"
         problem = _OTHER_XML.get(root, f"XML whose root is <{root}>, not SBML. {_EXPORT}")
@@ -42,12 +42,6 @@ def identify(source: Source) -> Literal["sbml", "net", "antimony"]:
     else:
         return "antimony"
     raise AllstepsError(f"{source.title} is {problem}.")
-
-
-def _root_element(text: str) -> str:
-    if text[:14].lower() == "<!doctype html":
-        return "html"
-    return next((tag[1].lower() for tag in _XML_TAGS.finditer(text) if tag[1]), "")
 
 
 def _is_network(text: str, blocks: set[str]) -> bool:

@@ -55,6 +55,15 @@ class Source:
         return bool(_REFERS_TO_FILES.search(self.text))
 
 
+def file_beside(model: Path | None, name: str) -> Path | None:
+    """A file that a model names. Only those in the model's own folder, or below it, are opened."""
+    if model is None:
+        return None
+    folder = model.resolve().parent
+    path = (folder / name).resolve()
+    return path if path.is_relative_to(folder) and path.is_file() else None
+
+
 def load_source(given: object) -> Source:
     """From a path, a model's text, or another library's model."""
     if not isinstance(given, str | os.PathLike):

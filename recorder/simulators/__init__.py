@@ -13,7 +13,7 @@ from schemas.model.network import Network
 
 SIMULATORS: dict[str, type[Simulator]] = {kind.name: kind for kind in (Direct, Dependency, RssaCr)}
 
-# The sparse methods overtake `direct` at about 40 reactions on one run, and at about 200 on many.
+# Sparse simulators overtake `direct` at about 40 reactions on one run, and at about 200 on many.
 _MOST_FOR_DIRECT = 100
 # Intervals around counts as small as this save few updates, unless many laws read the count.
 _SMALL_COUNT = 20
@@ -21,7 +21,7 @@ _FEW_READERS = 16
 
 
 def choose_simulator(name: str, network: Network) -> str:
-    """The method of that name, or the fastest for `auto`. The choice depends on the model alone."""
+    """The simulator of that name, or the fastest for `auto`. That depends on the model alone."""
     if name == "auto":
         return _fastest(network).name
     if name not in SIMULATORS:

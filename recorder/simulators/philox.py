@@ -18,11 +18,12 @@ from schemas.kernels.jit import intrinsic
 
 # Runs are numbered in one word of the counter.
 MAX_RUNS = 2**32
-# The `extra` of each kind of draw; a step's own are numbered from zero. They are for the lots
-# between events; for what is left of a stay that the end time or an event cuts short; and for the
-# candidates of thinning and their tests, which are counted by trial and not by step.
-TIE_DRAW = PAST_END_DRAW = 0xFFFFFFFF
-PAST_EVENT_DRAW, TEST_DRAW, CANDIDATE_DRAW = 0xFFFFFFFE, 0xFFFFFFFD, 0xFFFFFFFC
+# The counter word `extra` tells the kinds of draw apart. A step's own are numbered from zero.
+TIE_DRAW = 0xFFFFFFFF  # chooses among events of equal priority
+# What is left of a stay that the end time or an event cuts short.
+PAST_END_DRAW, PAST_EVENT_DRAW = 0xFFFFFFFF, 0xFFFFFFFE
+# The candidates of thinning and their tests, which are counted by trial and not by step.
+CANDIDATE_DRAW, TEST_DRAW = 0xFFFFFFFC, 0xFFFFFFFD
 # A model's own draws add their numbers to these: for initial values, and in events.
 START_DRAWS, EVENT_DRAWS = 0x80000000, 0xC0000000
 

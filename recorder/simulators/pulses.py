@@ -25,8 +25,8 @@ from schemas.expressions.trees import (
 from schemas.model.resolved import Event, Parameter, ResolvedModel
 
 _JUMPS = CONDITIONS | {"floor", "ceil"}
-# These have a value at all times, if no divisor holds time.
-_TOTAL = {"add", "sub", "mul", "neg", "abs", "min", "max", "sin", "cos", "if"}
+# Operations that have a value at all times, as divisions do if no divisor holds time.
+_ALWAYS_DEFINED = {"add", "sub", "mul", "neg", "abs", "min", "max", "sin", "cos", "if"}
 _DIVISIONS = {"div", "rem"}
 
 
@@ -48,7 +48,7 @@ def with_pulses_as_events(model: ResolvedModel) -> ResolvedModel:
     taken = {*model.initial_values, *(q.name for q in model.quantities)}
     names = (name for k in count(1) if (name := f"pulse.{k}") not in taken)
     pulses = _pulses(model, laws)
-    # Only the largest count, and substituting leaves just those.
+    # Only the outermost pulses are needed, and substituting leaves just those.
     marks = {pulse: symbol(f"#{k}") for k, pulse in enumerate(pulses)}
     marked = substitute(laws, marks)
     if uses_time(*marked):
@@ -78,7 +78,7 @@ def _keeper(pulse: Expr, variable: Expr, reaction: str) -> Event:
 
 def _pulses(model: ResolvedModel, laws: list[Expr]) -> list[Expr]:
     """Every pulse in these laws, those inside others included."""
-    reacting = {symbol(name) for reaction in model.reactions for name in reaction.change}
+    reacting = set(map(symbol, model.reacting))
 
     def visit(node: Expr, args: list[_TimeDependence]) -> _TimeDependence:
         if not args:
@@ -91,7 +91,7 @@ def _pulses(model: ResolvedModel, laws: list[Expr]) -> list[Expr]:
             return _TimeDependence(0, False, True)
         if node.op == "if" and not uses[0]:
             return _TimeDependence(max(uses), reads, False)
-        regular = node.op in _TOTAL or (node.op in _DIVISIONS and not uses[1])
+        regular = node.op in _ALWAYS_DEFINED or (node.op in _DIVISIONS and not uses[1])
         return _TimeDependence(sum(uses) if regular or not any(uses) else math.inf, reads, False)
 
     nodes = walk(laws)

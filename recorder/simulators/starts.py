@@ -11,9 +11,9 @@ from schemas.expressions.trees import Expr, bind_used, substitute, symbol
 from schemas.kernels.compiler import compile_program
 from schemas.kernels.jit import kernel
 from schemas.kernels.machine import evaluate
+from schemas.model.counts import MAX_COUNT
 from schemas.model.draws import draws_in, family_of, parameters_of
 from schemas.model.network import Network
-from schemas.model.resolved import MAX_COUNT
 
 
 def initial_values(network: Network, seed: int, runs: Ints) -> Floats:
@@ -21,7 +21,7 @@ def initial_values(network: Network, seed: int, runs: Ints) -> Floats:
     model, values = network.model, np.tile(network.initial, (len(runs), 1))
     if not (model.drawn and len(runs)):
         return values
-    from schemas.kernels.distributions import each
+    from schemas.kernels.distributions import invert_columns
 
     fixed = {name: value for name, value in model.initial_values.items() if name not in model.drawn}
     known: dict[Expr, Floats] = {}
@@ -37,7 +37,7 @@ def initial_values(network: Network, seed: int, runs: Ints) -> Floats:
             u = np.empty(len(runs))
             _fill_uniforms(seed, np.array(runs), START_DRAWS + int(draw.args[-1].value), u)
             operands = np.vstack([worked_out(parameters_of(draw)), u])
-            known[draw] = each(family_of(draw), operands, in_order=False)
+            known[draw] = invert_columns(family_of(draw), operands, in_order=False)
         drawn = worked_out([formula])[0]
         is_count = name in model.species_names
         taken = np.floor(drawn + 0.5) if is_count else drawn

@@ -1,4 +1,4 @@
-"""The buffer that a simulation method fills, until it becomes a shard."""
+"""The buffer that a simulator fills, until it becomes a shard."""
 
 from typing import NamedTuple
 

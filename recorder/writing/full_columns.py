@@ -14,8 +14,8 @@ from schemas.kernels.jit import kernel
 from schemas.kernels.linking import inlined
 from schemas.kernels.machine import Program, copy, execute_lanes, lane_registers
 
-# A propensity repeats its values, and each plane that varies would tell of that again. So it is
-# shuffled only if its values are round numbers.
+# A propensity repeats whole values, which compress best if their bytes stay together. So it is
+# shuffled only if at most this many of its eight bytes vary, as they do for round numbers.
 _MOST_PLANES = 3
 
 

@@ -52,7 +52,7 @@ def row_bytes(model: ResolvedModel, layout: str) -> int:
 
 
 class Origin(NamedTuple):
-    """`count` runs, from number `first` on, of one seed or of one imported log's digest."""
+    """So many runs, from number `first` on, of one seed or of one imported log's digest."""
 
     source: int | str
     first: int
@@ -101,7 +101,7 @@ class Settings:
 
 
 def version_for(model: ResolvedModel, settings: Settings, continues: bool = False) -> int:
-    """That of a shard: 2 if a reader of version 1 would misread it, or call it damaged."""
+    """A shard's format version: 2 if a reader of version 1 would misread it, or call it damaged."""
     return 2 if continues or needs_version_2(model) else FORMAT_VERSION
 
 
@@ -143,6 +143,11 @@ class Segments(NamedTuple):
     end_time: Floats  # when its last stay ended
     uniform: Floats  # the draw of its last stay, if that was cut short
     values: Floats  # its first counts, then the parameters that events change
+
+    @property
+    def steps_taken(self) -> Ints:
+        """How many steps each one's run has taken by its end."""
+        return self.step + self.stop - self.start
 
     def take(self, rows: Ints | slice) -> Segments:
         return Segments._make(column[rows] for column in self)

@@ -146,7 +146,7 @@ def _walk(stays: Floats, done: int, now: float, time: float) -> tuple[int, float
 
 @inlined
 def _stride(stays: Floats, done: int, now: float, time: float) -> tuple[int, float]:
-    """The same several times faster, but rounded differently."""
+    """As `_walk`, several times faster, but rounded differently."""
     for low in range(done, len(stays) - _STRIDE + 1, _STRIDE):
         later = now + _sum(stays[low:])
         if later > time:

@@ -18,12 +18,12 @@ from schemas.model.tilt import ROUTE
 
 # Few enough to stay in the processor's cache.
 _VALUES_AT_ONCE = 1 << 19
-# Of a run's log weight, for each part of a stay over which a rate is integrated.
+# The error allowed in a run's log weight, for each part of a stay over which a rate is integrated.
 _TOLERANCE = 1e-7
 
 
 class Stays(NamedTuple):
-    """Each has a column for each stay."""
+    """What the weights need to know of some stays. Each field has a column for each stay."""
 
     inputs: Floats  # the values, and then the time
     rates: Floats  # the true ones, by reaction
@@ -32,7 +32,7 @@ class Stays(NamedTuple):
 
 
 class _TiltTable(NamedTuple):
-    """Of one tilt, by reaction and cell. A reaction's `added` is zero in all cells or in none."""
+    """One tilt, by reaction and cell. A reaction's `added` is zero in all cells or in none."""
 
     factors: Floats
     logs: Floats
@@ -75,7 +75,7 @@ class Likelihood:
         return added
 
     def log_ratio(self, stays: Stays, tilt: int, reaction: Array, dwell: Floats) -> Floats:
-        """Of each step's likelihood with a tilt to that without."""
+        """For each step, the log of its likelihood under this tilt over that without."""
         ratio = self.added_rate(stays, tilt)
         _log_ratio(stays.rates, stays.cells[tilt], self._tables[tilt], (reaction, dwell), ratio)
         return ratio

@@ -14,7 +14,7 @@ _NODES = np.linspace(0, 1, 5)
 # Simpson's rule on two halves, and its difference to that on the whole.
 _RULE, _ERROR = np.array([1, 4, 2, 4, 1]) / 12, np.array([-1, 4, -6, 4, -1]) / 12
 # A part is also halved if its bounds leave room for a peak or dip of this share between nodes.
-_UNSEEN = 0.05
+_HIDDEN_PEAK = 0.05
 _ROUNDING, _MOST_HALVINGS, _PARTS_AT_ONCE = 1e-12, 48, 1 << 13
 
 
@@ -58,5 +58,5 @@ class MeanRates:
         with np.errstate(all="ignore"):
             mean, error = ((values.T * rule).sum(axis=-1).T for rule in (_RULE, _ERROR))
             hidden = np.fmax(limits[1::2] - values.max(axis=0), values.min(axis=0) - limits[::2])
-            doubt = np.fmax(np.abs(error) - _ROUNDING * mean, hidden - _UNSEEN * mean)
-            return mean, ~(doubt * length > self._tolerances).any(axis=0)
+            uncertainty = np.fmax(np.abs(error) - _ROUNDING * mean, hidden - _HIDDEN_PEAK * mean)
+            return mean, ~(uncertainty * length > self._tolerances).any(axis=0)

@@ -19,9 +19,10 @@ from schemas.kernels.jit import kernel
 from schemas.kernels.linking import inlined, subkernel
 from schemas.kernels.machine import copy
 
-# How many values are shuffled at a time. Of so many bytes, noise has about 162 that differ.
+# How many values are shuffled at a time. So many random bytes have about 162 distinct values, and
+# a plane is taken for noise if it has more than half of 256.
 TILE = 256
-# What a plane is, if it is not the byte that it holds throughout.
+# The kind of a plane is the byte that it holds throughout, or else one of these.
 _VARYING, _NOISE = -1, -2
 _MOST_STORED = 65_535
 _ADLER_MODULUS = 65_521

@@ -146,15 +146,19 @@ class Steps:
     def uniform(self) -> Floats:
         if "propensity" in self.__dict__:
             return self.uniform_from(self.propensity.sum(axis=1))
-        pieces = self.pieces(max(64, _VALUES_AT_ONCE // len(self.network.program.registers)))
-        return self.uniform_from(np.concatenate([p.propensity.sum(axis=1) for p in pieces]))
+        totals = [piece.propensity.sum(axis=1) for piece in self._small_pieces()]
+        return self.uniform_from(np.concatenate(totals))
+
+    def _small_pieces(self) -> Iterator[Steps]:
+        """Pieces whose propensities can be worked out in bounded memory."""
+        return self.pieces(max(64, _VALUES_AT_ONCE // len(self.network.program.registers)))
 
     def uniform_from(self, a0: Floats) -> Floats:
         """The draws, given each step's total propensity. There are none if rates depend on time."""
         if self.network.model.timed_reactions:
             return np.full(len(self), np.nan)
         if self.network.model.tilts:
-            pieces = self.pieces(max(64, _VALUES_AT_ONCE // len(self.network.program.registers)))
+            pieces = self._small_pieces()
             a0 = a0 + np.concatenate([added_rates(p.network, p.values(), p.time) for p in pieces])
         uniform = a0 * self.dwell
         np.exp(np.negative(uniform, out=uniform), out=uniform)

@@ -4,7 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from schemas.expressions.trees import CONDITIONS, ONE, ZERO, Expr, apply, fold, number
+from schemas.expressions.trees import (
+    CONDITIONS,
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    number,
+    rebuilt,
+    symbol,
+)
 
 
 class NotSmoothError(Exception):
@@ -158,6 +168,36 @@ def linear_forms(roots: Sequence[Expr]) -> dict[Expr, Linear]:
 
     fold(roots, visit)
     return forms
+
+
+def affine(formula: Expr, name: str) -> tuple[Expr, Expr] | None:
+    """The formulas a and b, if it is a + b*name and neither of them holds that name."""
+
+    def visit(node: Expr, args: list[tuple[Expr, Expr] | None]) -> tuple[Expr, Expr] | None:
+        lines = [line for line in args if line]
+        if len(lines) < len(args):
+            return None
+        if node is symbol(name):
+            return ZERO, ONE
+        if all(slope is ZERO for _, slope in lines):
+            return rebuilt(node, [a for a, _ in lines]), ZERO
+        (a, b), (c, d) = lines[0], lines[-1]
+        match node.op:
+            case "add" | "sub":
+                return apply(node.op, a, c), apply(node.op, b, d)
+            case "neg":
+                return -a, -b
+            case "mul" | "div" if d is ZERO:
+                return ZERO if a is ZERO else apply(node.op, a, c), apply(node.op, b, c)
+            case "mul" if b is ZERO:
+                return ZERO if c is ZERO else a * c, a * d
+            case "if" if b is ZERO:
+                pairs = zip(*lines[1:], strict=True)
+                constant, slope = (p if p is q else apply("if", a, p, q) for p, q in pairs)
+                return constant, slope
+        return None
+
+    return fold([formula], visit)[0]
 
 
 def is_condition(expr: Expr) -> bool:

@@ -24,7 +24,7 @@ from schemas.expressions.trees import (
     bind,
     bind_used,
     fold,
-    folder,
+    memoized_fold,
     number,
     rebuilt,
     walk,
@@ -87,17 +87,17 @@ class _TieTests:
         self, constants: Mapping[str, float], counts: Collection[str], exact: Collection[str]
     ) -> None:
         self.counts = counts
-        self.bound: Callable[[Expr], Expr] = folder(
+        self.bound: Callable[[Expr], Expr] = memoized_fold(
             lambda node, args: (
                 number(constants[node.name]) if node.name in constants else rebuilt(node, args)
             )
         )
-        self.accuracy: Callable[[Expr], _Accuracy] = folder(
+        self.accuracy: Callable[[Expr], _Accuracy] = memoized_fold(
             partial(_accuracy, lambda name: name in counts or name in exact)
         )
-        self.timed: Callable[[Expr], bool] = folder(partial(_holds, {"time"}))
-        self.has_sum: Callable[[Expr], bool] = folder(partial(_holds, {"add", "sub", "rem"}))
-        self.size: Callable[[Expr], Expr] = folder(size_of_terms)
+        self.timed: Callable[[Expr], bool] = memoized_fold(partial(_holds, {"time"}))
+        self.has_sum: Callable[[Expr], bool] = memoized_fold(partial(_holds, {"add", "sub", "rem"}))
+        self.size: Callable[[Expr], Expr] = memoized_fold(size_of_terms)
 
     def add(self, node: Expr, args: list[Expr]) -> Expr:
         node = rebuilt(node, args)
@@ -107,6 +107,7 @@ class _TieTests:
         return node if self.agree(node, tested) else tested
 
     def is_safe(self, node: Expr) -> bool:
+        """Whether floats give the exact result without a test for ties."""
         sides = [self.bound(side) for side in node.args]
         needed = _Accuracy.EXACT if node.op == "rem" else _Accuracy.ROUNDED_ONCE
         if min(map(self.accuracy, sides)) >= needed:
@@ -116,7 +117,7 @@ class _TieTests:
         return node.op in CONDITIONS and (sides[0] is sides[-1] or signs_only)
 
     def agree(self, node: Expr, tested: Expr) -> bool:
-        """Whether just one state may be a tie, and both forms give the same there."""
+        """Whether the test changes nothing. A linear condition on one count has only one tie."""
         plain, careful = self.bound(node), self.bound(tested)
         if plain.op in CONDITIONS:
             difference = plain.args[0] - plain.args[1]
@@ -179,7 +180,7 @@ def _is_tie(node: Expr) -> bool:
 
 
 def size_of_terms(node: Expr, sizes: list[Expr]) -> Expr:
-    """What its rounding error is in proportion to: its value, had no terms cancelled."""
+    """For `fold`: the node's size if no terms cancelled. Its rounding error is in proportion."""
     match node.op:
         case "add" | "sub":
             return sizes[0] + sizes[1]

@@ -17,7 +17,7 @@ from schemas.errors import AllstepsError
 # The key and the address of each table in this process; -1 marks a free row, and 0 the end. A
 # program holds only keys, so it stays small and can be sent to a process that has the same tables.
 DIRECTORY = np.zeros((4096, 2))
-_enrolling = threading.Lock()
+_registering = threading.Lock()
 
 
 class LookupTable:
@@ -34,7 +34,7 @@ class LookupTable:
         self.name, self.x, self.y = name, x[kept], y[kept]
         self.digest = hashlib.sha256(np.array([self.x, self.y], "<f8").tobytes()).hexdigest()
         self.key = float(int(self.digest[:13], 16) + 1)
-        self._enrol()
+        self._register()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LookupTable, (self.name, self.x, self.y)
@@ -59,19 +59,19 @@ class LookupTable:
         taken = np.array([self.at(a), self.at(b), *self.y[first:stop]])
         return float(taken.min() if op == "table_min" else taken.max())
 
-    def _enrol(self) -> None:
+    def _register(self) -> None:
         """Kernels read the number of rows, their x, and a tree each of the least and the most y."""
         trees = [_tree(self.y, extreme) for extreme in (np.minimum, np.maximum)]
         packed = np.concatenate([[len(self.x)], self.x, *trees])
-        with _enrolling:
+        with _registering:
             if not len(free := np.flatnonzero(DIRECTORY[:-1, 0] <= 0)):
                 raise AllstepsError(f"Over {len(DIRECTORY) - 1:,} tables are in use. Use fewer.")
             DIRECTORY[free[0], 1] = packed.ctypes.data
             DIRECTORY[free[0], 0] = self.key
-        weakref.finalize(self, _strike_off, int(free[0]), packed)
+        weakref.finalize(self, _unregister, int(free[0]), packed)
 
 
-def _strike_off(row: int, packed: Floats) -> None:
+def _unregister(row: int, packed: Floats) -> None:
     """Its argument keeps the packed rows alive until now."""
     DIRECTORY[row, 0] = -1
 

@@ -7,6 +7,7 @@ Nothing here recurses, so depth is limited by memory alone. Truth is 1 and false
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
@@ -74,8 +75,8 @@ DISTRIBUTIONS = {
     **{"bernoulli": 1, "binomial": 2, "poisson": 1, "uniform": 2, "normal": 2, "lognormal": 2},
     **{"exponential": 1, "gamma": 2, "chisquare": 1, "rayleigh": 1, "laplace": 2, "cauchy": 2},
 }
-# Of a table's `Rows`: its value at x; the x of its first row after x; and its least and its most
-# value from one x to another. Models hold only the first.
+# Operations on a table's `Rows`: its value at x; the x of its first row after x; and its least and
+# greatest value between two x. Models hold only the first; the others serve for bounds and steps.
 LOOKUPS = {"table": 2, "next_row": 2, "table_min": 3, "table_max": 3}
 ARITIES = {op: arity for op, (arity, _) in OPERATIONS.items()} | LOOKUPS
 ARITIES |= {op: parameters + 3 for op, parameters in DISTRIBUTIONS.items()}
@@ -131,13 +132,16 @@ class Rows(Expr):
 
 
 _interned: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
+# That dictionary's `setdefault` is not atomic, and two threads must not get two nodes for one key.
+_interning = threading.RLock()
 
 
 def _node(op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0) -> Expr:
     key = (op, args, name, value if value == value else "nan")
     node = _interned.get(key)
     if node is None:
-        node = _interned.setdefault(key, Expr(op, args, name, value))
+        with _interning:
+            node = _interned.setdefault(key, Expr(op, args, name, value))
     return node
 
 
@@ -150,7 +154,8 @@ def symbol(name: str) -> Expr:
 
 
 def rows_of(table: LookupTable) -> Expr:
-    return _interned.setdefault(("rows", table.name, table.digest), Rows(table))
+    with _interning:
+        return _interned.setdefault(("rows", table.name, table.digest), Rows(table))
 
 
 def uniform_number(which: int) -> Expr:
@@ -218,7 +223,7 @@ def fold(roots: Sequence[Expr], visit: Callable[[Expr, list[T]], T]) -> list[T]:
     return [results[root] for root in roots]
 
 
-def folder(visit: Callable[[Expr, list[T]], T]) -> Callable[[Expr], T]:
+def memoized_fold(visit: Callable[[Expr, list[T]], T]) -> Callable[[Expr], T]:
     """`fold` for one tree after another, which visits only the nodes that it has not yet seen."""
     results: dict[Expr, T] = {}
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from schemas.expressions.trees import ZERO, Expr, apply, fold, walk
+from schemas.expressions.trees import ZERO, Expr, apply, fold, rebuilt, walk
 from schemas.kernels.machine import OPCODES, Program
 
 _OPCODE = {name: code for code, name in enumerate(OPCODES)}
@@ -63,7 +63,7 @@ def _lower(node: Expr, args: list[Expr]) -> Expr:
             for _ in range(int(b.value) - 1):
                 power = power * a
             return power
-    return node if tuple(args) == node.args else apply(node.op, *args)
+    return rebuilt(node, args)
 
 
 def _fuse(nodes: list[Expr], roots: list[Expr]) -> dict[Expr, tuple[str, tuple[Expr, ...]]]:

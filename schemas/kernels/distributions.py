@@ -92,9 +92,9 @@ def _inverse(family: int, a: float, b: float, p: float, upper: bool) -> float:
         return math.sqrt(2 * z) if family == RAYLEIGH else z
     # No tail of a count that a float can hold lies further out.
     mean = a * b if family == BINOMIAL else a
-    reach = 40 * math.sqrt(mean) + 800
-    short, enough = np.floor(max(mean - reach, -1.0)), np.floor(mean + reach)
-    for _ in range(math.ceil(math.log2(2 * reach + 2))):
+    spread = 40 * math.sqrt(mean) + 800
+    short, enough = np.floor(max(mean - spread, -1.0)), np.floor(mean + spread)
+    for _ in range(math.ceil(math.log2(2 * spread + 2))):
         middle = np.ceil((short + enough) / 2)
         if sign * _tail(family, a, b, middle, upper) <= sign * p:
             enough = middle
@@ -117,14 +117,14 @@ def _truncated(family: int, a: float, b: float, low: float, high: float, u: floa
 
 @inlined
 def _trials(n: float) -> float:
-    """A count that went through a concentration is whole only but for rounding."""
+    """A whole number, or NaN. A count that was turned into a concentration may be slightly off."""
     whole = np.floor(n + 0.5)
     return float(whole) if abs(n - whole) <= 1e-9 * whole else np.nan
 
 
 @kernel
 def quantile(family: int, a: float, b: float, low: float, high: float, u: float) -> float:
-    """Of the family with parameters `a` and `b`, from `low` to `high`. NaN if there is none."""
+    """The quantile `u` with parameters `a` and `b`, truncated to `low` and `high`; or else NaN."""
     if not (low <= high and abs(a) < np.inf and abs(b) < np.inf):
         return np.nan
     if family <= POISSON:
@@ -194,7 +194,7 @@ def sample(family: int, a: float, b: float, low: float, high: float, u: float) -
 
 
 @kernel
-def _each(family: int, operands: Floats, in_order: bool, values: Floats) -> None:
+def _invert_columns(family: int, operands: Floats, in_order: bool, values: Floats) -> None:
     for i in range(len(values)):
         a, b, low, high, u = operands[:, i]
         if in_order:
@@ -203,10 +203,10 @@ def _each(family: int, operands: Floats, in_order: bool, values: Floats) -> None
             values[i] = sample(family, a, b, low, high, u)
 
 
-def each(family: int, operands: Floats, in_order: bool) -> Floats:
+def invert_columns(family: int, operands: Floats, in_order: bool) -> Floats:
     """`quantile`, or if not `in_order` then `sample`, for each column of the five operands."""
     values = np.empty(operands.shape[1])
-    _each(family, np.ascontiguousarray(operands), in_order, values)
+    _invert_columns(family, np.ascontiguousarray(operands), in_order, values)
     return values
 
 

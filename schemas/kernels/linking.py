@@ -41,12 +41,12 @@ class _Pipeline(compiler.Compiler):  # type: ignore[misc]
 
 
 def subkernel(function: F) -> F:
-    """As `jit.subkernel`."""
+    """As `jit.subkernel`, but with no machine code of its own."""
     return _for_linking(jit.subkernel(function))
 
 
 def inlined(function: F) -> F:
-    """As `jit.inlined`."""
+    """As `jit.inlined`, but with no machine code of its own."""
     return _for_linking(jit.inlined(function))
 
 

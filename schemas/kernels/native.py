@@ -83,7 +83,7 @@ def call_address() -> int:
 
 
 def c_address(dispatcher: Any, signature: Any) -> int:
-    """Of a kernel. Other kernels can call it there without compiling it into themselves."""
+    """A kernel's address, where other kernels can call it without compiling it into themselves."""
     compiled = dispatcher.get_compile_result(signature)
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name))
 

@@ -27,7 +27,7 @@ UNTRUNCATED = number(-math.inf), number(math.inf)
 
 
 def draws_in(*roots: Expr) -> list[Expr]:
-    """Each after those that its parameters use."""
+    """The draws in these formulas, each after those that its parameters use."""
     return [node for node in walk(roots) if node.op in DISTRIBUTIONS]
 
 
@@ -42,9 +42,10 @@ def parameters_of(draw: Expr) -> list[Expr]:
 
 
 def quantiles(draw: Expr, parameters: Sequence[Floats | float], u: Floats | float) -> Floats:
-    from schemas.kernels.distributions import each
+    from schemas.kernels.distributions import invert_columns
 
-    return each(family_of(draw), np.vstack(np.broadcast_arrays(*parameters, u)), in_order=True)
+    operands = np.vstack(np.broadcast_arrays(*parameters, u))
+    return invert_columns(family_of(draw), operands, in_order=True)
 
 
 def at_median(roots: Sequence[Expr]) -> list[Expr]:

@@ -97,7 +97,7 @@ class Network:
 
     @cached_property
     def general(self) -> list[int]:
-        """The other reactions."""
+        """The reactions whose laws are not `mass_action`."""
         return [j for j, product in enumerate(self.mass_action) if product is None]
 
     @cached_property

@@ -2,44 +2,36 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from graphlib import CycleError, TopologicalSorter
 
-from schemas.errors import AllstepsError, listing, unknown
-from schemas.expressions import infix
+from schemas.errors import listing
 from schemas.expressions.cancellation import without_residues
 from schemas.expressions.comparisons import has_jumps, is_exact, with_ties
 from schemas.expressions.tables import LookupTable
 from schemas.expressions.trees import (
     ONE,
-    TIME,
     ZERO,
     Expr,
     Rows,
     apply,
     bind_used,
-    names_in,
     number,
     substitute,
     symbol,
-    total,
     uses_time,
     walk,
 )
-from schemas.model.draws import draws_in, is_whole, typical_value
-from schemas.model.names import names_for_labels, unknown_name
+from schemas.model.counts import MAX_COUNT as MAX_COUNT
+from schemas.model.draws import draws_in
+from schemas.model.initial_formulas import drawn_among, set_values
+from schemas.model.observables import parse_observable
 from schemas.model.tilt import ROUTE, Tilt
 
-# Kernels hold counts as doubles, which are exact up to here.
-MAX_COUNT = 2**53 - 1
-# An amount within this share of a whole number is that number.
-FLOAT_NOISE = 1e-9
-# Of each step in the numerical solution of rate rules: its polynomial's degree, and relative error.
+# Each step in the numerical solution of rate rules has this degree and this relative error.
 DEGREE, TOLERANCE = 10, 1e-10
-# There a smaller value is zero, since floats could not keep that error much further.
+# That solution takes smaller values as zero, since floats could not keep its error much further.
 LEAST_VALUE = 1e-250
 
 
@@ -69,8 +61,8 @@ class Parameter:
 class Quantity:
     """A named expression for observables, such as an assignment rule or a BioNetGen group.
 
-    `reported` puts it among the default observables. One that `is_alias` only gives a parameter
-    its label, or that place.
+    `reported` puts it among the default observables. An alias has a parameter of the same name as
+    its formula, and serves only to give that parameter a label or to have it reported.
     """
 
     name: str
@@ -97,6 +89,11 @@ class Reaction:
     law: Expr
     burst: str = ""
     chance: float = 1.0
+
+    @property
+    def written_name(self) -> str:
+        """For messages: a burst goes by its own name, and not by that of one size."""
+        return self.burst or self.name
 
     @property
     def change(self) -> dict[str, int]:
@@ -134,14 +131,15 @@ class Reaction:
 
 @dataclass(frozen=True)
 class Solver:
-    """Rate rules whose next step an event works out, after its assignments. It sets parameters.
+    """Rate rules that are solved numerically, as one polynomial in time after another.
 
-    Both mappings go by the parameter that holds a variable's value at the start of the step. In the
-    rates, that parameter stands for the variable.
+    An event computes each polynomial after making its assignments, and stores it in the parameters
+    named here. Both mappings are keyed by `start_of` each variable, and in the rates that parameter
+    stands for the variable.
     """
 
     rates: Mapping[str, Expr]
-    # Of the first to the last power of the share of the step that has passed.
+    # The coefficients of s, s^2, ..., where s is the share of the step that has passed.
     coefficients: Mapping[str, tuple[str, ...]]
     span: str  # the length of the step
     until: str  # and its end
@@ -159,12 +157,15 @@ class Event:
     initial_value: bool = True
     persistent: bool = True
     values_from_trigger_time: bool = True
-    at_execution: tuple[str, ...] = ()  # the targets to which that does not apply
+    at_execution: tuple[str, ...] = ()  # targets whose values are never taken at trigger time
     solver: Solver | None = None
 
     @staticmethod
     def keeping(target: str, formula: Expr, name: str, relation: str = "ne") -> Event:
-        """The event that sets a parameter to a formula that only jumps, once they compare so."""
+        """The event that keeps a parameter equal to a formula that changes only in jumps.
+
+        It fires when `formula` stands in this `relation` to the parameter.
+        """
         trigger = apply(relation, formula, symbol(target))
         return Event(name, trigger, {target: formula}, None, None, False, False, False)
 
@@ -232,8 +233,18 @@ class ResolvedModel:
         return tuple(r.name for r in self.reactions)
 
     @cached_property
+    def channels(self) -> dict[str, Reaction]:
+        """The reactions by name."""
+        return dict(zip(self.reaction_names, self.reactions, strict=True))
+
+    @cached_property
+    def reacting(self) -> dict[str, Reaction]:
+        """The species that reactions change, each with the first reaction that does."""
+        return {name: r for r in reversed(self.reactions) for name in r.change}
+
+    @cached_property
     def bursts(self) -> dict[str, list[Reaction]]:
-        """The channels of each."""
+        """The channels of each burst."""
         bursts: dict[str, list[Reaction]] = {}
         for reaction in self.reactions:
             if reaction.burst:
@@ -263,7 +274,7 @@ class ResolvedModel:
         }
 
     def by_name(self, formulas: list[Expr]) -> list[Expr]:
-        """For showing: with the variables of rate rules in place of their formulas."""
+        """The formulas for display, with each variable of a rate rule under its own name."""
         return substitute(formulas, {formula: symbol(name) for name, formula in self.ruled.items()})
 
     @cached_property
@@ -272,7 +283,7 @@ class ResolvedModel:
 
     @cached_property
     def constants(self) -> dict[str, float]:
-        """The values of all other parameters."""
+        """The values of the parameters that are not `variables`."""
         variables = {p.name for p in self.variables}
         return {p.name: p.value for p in self.parameters if p.name not in variables}
 
@@ -311,7 +322,7 @@ class ResolvedModel:
 
     @property
     def untilted(self) -> ResolvedModel:
-        """The true model alone."""
+        """The model without the tilts of importance sampling."""
         parameters = tuple(p for p in self.parameters if p.name != ROUTE)
         return replace(self, parameters=parameters, tilts=()) if self.tilts else self
 
@@ -345,100 +356,22 @@ class ResolvedModel:
 
     def parse(self, text: str) -> Expr:
         """An observable, from the text that a user typed. Labels serve where names do not."""
-        try:
-            parsed = self._parse(text)
-        except AllstepsError:
-            items: list[Species | Quantity] = [*self.species, *self.quantities]
-            named = names_for_labels(text, {i.name: i.label for i in items}, self.initial_values)
-            if named == text:
-                raise
-            parsed = self._parse(named)
-        return self._with_ties([parsed])[0]
-
-    def _parse(self, text: str) -> Expr:
-        quantities = {q.name: q.formula for q in self.quantities}
-
-        def name(word: str) -> Expr:
-            if word in self.initial_values:
-                return symbol(word)
-            if word in quantities:
-                return quantities[word]
-            if word == "time":
-                return TIME
-            if word == "pi":
-                return number(math.pi)
-            raise unknown_name("species or parameter", word, [*self.initial_values, *quantities])
-
-        def call(function: str, arguments: list[str]) -> Expr | None:
-            if function == "firings":
-                # See `counters.py`.
-                if (text := f"firings({', '.join(arguments)})") not in quantities:
-                    raise AllstepsError(
-                        f"To be counted, {text} must be in `of`, with one reaction."
-                    )
-                return quantities[text]
-            return self._rate(", ".join(arguments)) if function == "rate" else None
-
-        return infix.parse(text, name, call)
-
-    @cached_property
-    def _channels(self) -> dict[str, Reaction]:
-        return dict(zip(self.reaction_names, self.reactions, strict=True))
-
-    def _rate(self, name: str) -> Expr:
-        """Of a channel or a burst; or the net rate, of a reaction that has a reverse channel."""
-        if name in self.bursts:
-            return total(channel.guarded_law for channel in self.bursts[name])
-        forward = self._channels.get(name) or self._channels.get(f"{name}.forward")
-        if forward is None:
-            raise unknown("reaction", name, self.reaction_names)
-        reverse = self._channels.get(f"{name}.reverse")
-        return forward.guarded_law - (reverse.guarded_law if reverse else ZERO)
+        return self._with_ties([parse_observable(self, text)])[0]
 
     def with_values(self, changes: Mapping[str, float]) -> ResolvedModel:
         """The model with parameters or initial counts set, and every formula worked out anew."""
         changes = {start_of(name) if name in self.ruled else name: v for name, v in changes.items()}
-        for name, value in changes.items():
-            if name not in self.initial_values:
-                if any(q.name == name for q in self.quantities):
-                    raise AllstepsError(f"'{name}' is defined by a rule. Set what the rule uses.")
-                raise unknown("parameter or species", name, self.initial_values)
-            if not math.isfinite(value):
-                raise AllstepsError(f"'{name}' must be set to a finite number, not {value}.")
-        formulas = {n: f for n, f in self.formulas.items() if n not in changes}
-        values = self.initial_values | {name: float(value) for name, value in changes.items()}
-        drawn = drawn_among(formulas)
-        drawn_counts = [name for name in drawn if name in self.species_names]
-        for name in evaluation_order(formulas):
-            value = typical_value(formulas[name], values)
-            values[name] = whole_count(name, value) if name in drawn_counts else value
-        for name in self.structural:
-            if values[name] != self.initial_values[name]:
-                raise AllstepsError(
-                    f"'{name}' sets a stoichiometry, so it can be changed only as the model is "
-                    "read. Record the model file with `set`."
-                )
-        rounded = tuple(
-            Note(f"The initial count of {name}, {values[name]:.10g}, is rounded to {count}.", True)
-            for name in self.species_names
-            if not is_float_noise(values[name], count := whole_count(name, values[name]))
-        )
-        fixed = {name: value for name, value in values.items() if name not in drawn}
-        rounded += tuple(
-            Note(f"Each run's draw for {name} is rounded to a whole count.", True)
-            for name in drawn_counts
-            if not is_whole(bind_used([formulas[name]], fixed)[0], drawn_counts)
-        )
+        values, formulas, warnings = set_values(self, changes)
         model = replace(
             self,
             species=tuple(
-                Species(s.name, whole_count(s.name, values[s.name]), formulas.get(s.name), s.label)
+                Species(s.name, int(values[s.name]), formulas.get(s.name), s.label)
                 for s in self.species
             ),
             parameters=tuple(
                 Parameter(p.name, values[p.name], formulas.get(p.name)) for p in self.parameters
             ),
-            notes=tuple(dict.fromkeys(self.notes + rounded)),
+            notes=tuple(dict.fromkeys([*self.notes, *(Note(text, True) for text in warnings)])),
         )
         return model.rewritten(model._with_ties) if has_jumps(model.expressions) else model
 
@@ -449,39 +382,6 @@ class ResolvedModel:
         return {item.name: item.formula for item in items if item.formula is not None}
 
 
-def evaluation_order(formulas: Mapping[str, Expr]) -> list[str]:
-    """The names, each after those that its formula uses."""
-    graph = {name: sorted(names_in(formula)) for name, formula in formulas.items()}
-    try:
-        return [name for name in TopologicalSorter(graph).static_order() if name in formulas]
-    except CycleError as error:
-        circle = " -> ".join(error.args[1])
-        raise AllstepsError(
-            f"These definitions are circular: {circle}. Break the circle."
-        ) from None
-
-
 def start_of(variable: str) -> str:
     """The parameter that holds the value of a rate rule's variable when that was last set."""
     return f"{variable}.start"
-
-
-def drawn_among(formulas: Mapping[str, Expr]) -> tuple[str, ...]:
-    """The names whose formulas draw, or use a name that does, in the order of evaluation."""
-    drawn: dict[str, None] = {}
-    for name in evaluation_order(formulas) if draws_in(*formulas.values()) else ():
-        if draws_in(formulas[name]) or not names_in(formulas[name]).isdisjoint(drawn):
-            drawn[name] = None
-    return tuple(drawn)
-
-
-def whole_count(name: str, amount: float) -> int:
-    if not -0.5 < amount <= MAX_COUNT:
-        raise AllstepsError(
-            f"The initial count of {name} is {amount:.6g}; it must be from 0 to {MAX_COUNT:.1e}."
-        )
-    return math.floor(amount + 0.5) if amount % 1 else int(amount)
-
-
-def is_float_noise(amount: float, count: int) -> bool:
-    return math.isclose(amount, count, rel_tol=FLOAT_NOISE, abs_tol=0 if count else 1e-300)

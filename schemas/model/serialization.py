@@ -23,10 +23,11 @@ from schemas.expressions.trees import (
     uses_time,
     walk,
 )
+from schemas.model.counts import MAX_COUNT
 from schemas.model.draws import draws_in
+from schemas.model.initial_formulas import evaluation_order
 from schemas.model.resolved import (
     DEGREE,
-    MAX_COUNT,
     Event,
     Note,
     Parameter,
@@ -35,7 +36,6 @@ from schemas.model.resolved import (
     ResolvedModel,
     Solver,
     Species,
-    evaluation_order,
 )
 from schemas.model.tilt import ROUTE, tilt_from_json, tilt_to_json
 

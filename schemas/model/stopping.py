@@ -47,7 +47,7 @@ def with_stop(model: ResolvedModel, text: str, argument: str = "stop_when") -> R
 
 
 def _guarded(model: ResolvedModel, condition: Expr, text: str) -> ResolvedModel:
-    """The states in which it holds are never left. That suits the estimators that refuse events."""
+    """Make the states where the condition holds absorbing. Unlike an event, that bars no method."""
     return replace(
         model,
         reactions=tuple(

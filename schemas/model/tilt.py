@@ -17,7 +17,9 @@ _MOST_EDGES, _MOST_WAVES, _LARGEST_LOG = 63, 1000, 700
 
 
 class Factor(NamedTuple):
-    """Its logarithm is a sum of the tilt's waves with these coefficients, cut off at two limits.
+    """The factor on one reaction's rate, as a function of the cell.
+
+    Its logarithm is a cosine series with these coefficients, clipped to `least` and `most`.
 
     A slow rate a becomes factor*(a + `lift`) + `extra`. A factor alone would have to be huge there,
     and would be far too large in a neighbouring state in which the reaction feeds itself.
@@ -32,15 +34,16 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True)
 class Tilt:
-    """A factor for each reaction and cell. A stay keeps the cell in which it began.
+    """A factor for each reaction and each cell of a grid. A stay keeps the cell in which it began.
 
-    The axes of the cells are the `progress`, the sum of the counts in a `direction`, and the time.
+    The grid has three axes: the `progress` towards the event, the sum of the counts weighted by
+    `direction`, and the time.
     """
 
     progress: Expr
     direction: Mapping[str, int]
     edges: tuple[tuple[float, ...], ...]  # between the bins of each axis
-    waves: tuple[tuple[int, ...], ...]  # of each, its number of half periods along each axis
+    waves: tuple[tuple[int, ...], ...]  # for each cosine, its half periods along each axis
     factors: Mapping[str, Factor]  # by reaction; any other keeps its rate
     slow: float = 0.0  # a rate is slow if it is positive and below this
 
@@ -73,7 +76,10 @@ class Tilt:
         return np.array([factors, factors * lift + extra])
 
     def cell(self, held: dict[Expr, float] | None = None) -> Expr:
-        """The number of the cell. With `held`, edges and weights are symbols, entered there."""
+        """A formula for the number of the cell.
+
+        With `held`, the edges and weights are symbols, and their values are entered there.
+        """
 
         def constant(value: float) -> Expr:
             if held is None:
@@ -89,7 +95,7 @@ class Tilt:
 
 
 def cell_among(tilts: Sequence[Tilt], held: dict[Expr, float] | None = None) -> Expr:
-    """The cell in a run's own tilt, counted on through those of all the tilts."""
+    """The cell in a run's own tilt, with the cells of all the tilts numbered consecutively."""
     cell, first = ZERO, 0
     for k, tilt in enumerate(tilts):
         own = tilt.cell(held) + first

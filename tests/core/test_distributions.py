@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from schemas.expressions.trees import DISTRIBUTIONS
-from schemas.kernels.distributions import each
+from schemas.kernels.distributions import invert_columns
 
 CASES = [
     ("bernoulli", 0.3, 0, stats.bernoulli(0.3)),
@@ -29,7 +29,7 @@ U = (np.arange(200) + 0.37) / 200
 
 def drawn(name, a, b, low=-np.inf, high=np.inf, u=U, in_order=True):
     operands = np.vstack(np.broadcast_arrays(a, b, low, high, u), dtype=float)
-    return each(list(DISTRIBUTIONS).index(name), operands, in_order)
+    return invert_columns(list(DISTRIBUTIONS).index(name), operands, in_order)
 
 
 @pytest.mark.parametrize(("name", "a", "b", "exact"), CASES)

@@ -14,7 +14,7 @@ from allsteps.api.inputs import input_names
 from allsteps.api.models import Model, ModelLike, load_model
 from schemas.archive.scan import Point, point_text, value_text
 from schemas.errors import AllstepsError
-from schemas.model.resolved import is_float_noise
+from schemas.model.counts import is_float_noise
 
 Axes = dict[str, tuple[float, ...]]
 

@@ -19,7 +19,8 @@ from schemas.arrays import Bools, Floats
 from schemas.errors import unknown
 from schemas.expressions.calculus import NotSmoothError, derivatives
 from schemas.expressions.trees import ZERO, apply, bind, names_in, total
-from schemas.model.resolved import ResolvedModel, evaluation_order
+from schemas.model.initial_formulas import evaluation_order
+from schemas.model.resolved import ResolvedModel
 
 
 class Sensitivity(PathWeights):

@@ -11,7 +11,7 @@ from recorder.readers.bionetgen.formulas import parse_formula
 from recorder.readers.bionetgen.rates import NAMED_LAWS, Reactants, elementary
 from recorder.readers.resolve.definitions import evaluate, redefined, resolve
 from recorder.readers.resolve.fixed_species import are_counts, changed_by
-from recorder.readers.resolve.initial_state import start
+from recorder.readers.resolve.initial_state import with_initial_state
 from recorder.readers.resolve.inputs import with_inputs
 from recorder.readers.resolve.units import Scale, Unit, UnitOptions, check_counts, choose_scale
 from recorder.readers.source import Source
@@ -55,7 +55,7 @@ def read_net(
     quantities = [Quantity(name, group, reported=True) for name, group in network.groups.items()]
     quantities += [Quantity(name, kinetics.meanings[symbol(name)]) for name in network.functions]
     model = ResolvedModel(source.name, (), (), reactions, (), tuple(quantities), notes)
-    model = start(model, list(network.labels), real, network.labels, formulas, values)
+    model = with_initial_state(model, list(network.labels), real, network.labels, formulas, values)
     return with_inputs(_following(model, tables), tables) if tables else model
 
 

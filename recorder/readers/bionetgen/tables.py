@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from recorder.readers.source import file_beside
 from schemas.errors import AllstepsError
 from schemas.expressions.tables import LookupTable
 from schemas.expressions.trees import Expr, apply, rows_of
@@ -27,7 +28,7 @@ def read_tfun(
     from recorder.importing.inputs import checked_table, read_input
 
     if call["file"]:
-        table = read_input(name, _beside(model, call["file"]))
+        table = read_input(name, _table_path(model, call["file"]))
     else:
         try:
             x, y = np.array([call[key].split(",") for key in "xy"], dtype=float)
@@ -39,12 +40,9 @@ def read_tfun(
     return apply("table", rows_of(table), lookup(call["index"] or "time"))
 
 
-def _beside(model: Path | None, name: str) -> Path:
-    """Only files in the model's own folder, or below it, are opened."""
-    if model:
-        folder = model.resolve().parent
-        if (path := (folder / name).resolve()).is_relative_to(folder) and path.is_file():
-            return path
+def _table_path(model: Path | None, name: str) -> Path:
+    if path := file_beside(model, name):
+        return path
     raise AllstepsError(
         f"The table '{name}' is not a file in the model's folder. Put it there, and refer to it by "
         "its file name."

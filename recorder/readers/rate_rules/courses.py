@@ -7,15 +7,13 @@ closed form. All others are solved together, one polynomial after another.
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
+from schemas.expressions.calculus import affine
 from schemas.expressions.trees import (
-    ONE,
     TIME,
     ZERO,
     Expr,
     apply,
-    fold,
     names_in,
-    rebuilt,
     substitute,
     symbol,
     uses_time,
@@ -28,41 +26,9 @@ class RuleCourse(NamedTuple):
 
     formulas: dict[str, Expr]
     reads: set[str]
-    clock: tuple[str, ...]  # the parameters that take the time then
-    parameters: tuple[Parameter, ...]  # all that it needs but the starts
+    clock: tuple[str, ...]  # the parameters that are set to the time of that restart
+    parameters: tuple[Parameter, ...]  # those that it adds to the model, apart from the starts
     solver: Solver | None = None
-
-
-def affine(formula: Expr, name: str) -> tuple[Expr, Expr] | None:
-    """a and b, if it is a + b*name and they do not hold that name."""
-
-    def visit(node: Expr, args: list[tuple[Expr, Expr] | None]) -> tuple[Expr, Expr] | None:
-        lines = [line for line in args if line]
-        if len(lines) < len(args):
-            return None
-        if all(slope is ZERO for _, slope in lines):
-            return (
-                (ZERO, ONE)
-                if node is symbol(name)
-                else (rebuilt(node, [a for a, _ in lines]), ZERO)
-            )
-        (a, b), (c, d) = lines[0], lines[-1]
-        match node.op:
-            case "add" | "sub":
-                return apply(node.op, a, c), apply(node.op, b, d)
-            case "neg":
-                return -a, -b
-            case "mul" | "div" if d is ZERO:
-                return ZERO if a is ZERO else apply(node.op, a, c), apply(node.op, b, c)
-            case "mul" if b is ZERO:
-                return ZERO if c is ZERO else a * c, a * d
-            case "if" if b is ZERO:
-                pairs = zip(*lines[1:], strict=True)
-                constant, slope = (p if p is q else apply("if", a, p, q) for p, q in pairs)
-                return constant, slope
-        return None
-
-    return fold([formula], visit)[0]
 
 
 def courses_of(rates: Mapping[str, Expr], assigned: Collection[str]) -> list[RuleCourse]:
@@ -79,7 +45,7 @@ def courses_of(rates: Mapping[str, Expr], assigned: Collection[str]) -> list[Rul
 
 
 def _closed_form(name: str, a: Expr, b: Expr, elapsed: Expr) -> Expr:
-    """Time enters it once, so that its bounds are tight."""
+    """The solution of V' = a + b*V. Time enters it once, so that its bounds are tight."""
     start = symbol(start_of(name))
     if a is ZERO:
         return start * apply("exp", b * elapsed)

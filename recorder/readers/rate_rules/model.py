@@ -6,7 +6,7 @@ from dataclasses import replace
 from recorder.readers.rate_rules.courses import RuleCourse, courses_of
 from recorder.readers.rate_rules.smooth import smoothed
 from recorder.readers.rate_rules.thresholds import kept_on_its_side
-from recorder.readers.resolve.definitions import frozen, redefined
+from recorder.readers.resolve.definitions import frozen_constants, redefined
 from schemas.errors import AllstepsError, listing
 from schemas.expressions.calculus import NotSmoothError, derivatives
 from schemas.expressions.comparisons import without_ties
@@ -28,9 +28,10 @@ from schemas.model.resolved import TOLERANCE, Event, Note, ResolvedModel, start_
 def with_rate_rules(
     model: ResolvedModel, rates: Mapping[str, Expr], sizes: Mapping[str, Expr]
 ) -> ResolvedModel:
-    """The model holds the variables as parameters so far.
+    """Replace the rules' variables, which are parameters so far, by formulas of time.
 
-    The rule for a concentration gives the rate of its amount only while its size stays the same.
+    For a concentration, `rates` has the rate of the amount at a constant size, and `sizes` has that
+    size. For any other variable the size is 1.
     """
     if not rates:
         return model
@@ -46,7 +47,10 @@ def with_rate_rules(
     parameters = [
         replace(p, name=start_of(p.name)) if p.name in rates else p for p in model.parameters
     ]
-    notes = [*model.notes, *frozen(model, rates, [reaction.law for reaction in model.reactions])]
+    notes = [
+        *model.notes,
+        *frozen_constants(model, rates, [reaction.law for reaction in model.reactions]),
+    ]
     for course in courses:
         parameters += course.parameters
         rules = listing(f"{name}' = {written[name]}" for name in course.formulas)
@@ -59,7 +63,7 @@ def with_rate_rules(
 
 
 def _check_apart(model: ResolvedModel, formulas: Mapping[str, Expr]) -> None:
-    changers = {n: r.burst or r.name for r in reversed(model.reactions) for n in r.change}
+    changers = {name: reaction.written_name for name, reaction in model.reacting.items()}
     for name, formula in formulas.items():
         if name in changers:
             raise AllstepsError(

@@ -26,6 +26,7 @@ from schemas.model.resolved import Event, Parameter, ResolvedModel
 def smoothed(
     model: ResolvedModel, rates: Mapping[str, Expr]
 ) -> tuple[ResolvedModel, dict[str, Expr]]:
+    """The model with those parameters and events, and the rates in terms of the parameters."""
     moving, held = {TIME, *map(symbol, rates)}, dict[Expr, Expr]()
 
     def hold(op: str, *operands: Expr | float) -> Expr:

@@ -21,14 +21,14 @@ from schemas.expressions.trees import (
 )
 from schemas.model.resolved import LEAST_VALUE
 
-# Of each comparison: on which side of zero the difference of its operands lies if it holds, and if
-# it does not. There 1 includes zero, and 2 does not.
+# The sign of the difference of a comparison's operands where it holds, and where it does not. A 1
+# includes zero, a 2 excludes it, and None stands for either side.
 _SIDES = {
     **{"ge": (1, -2), "gt": (2, -1), "le": (-1, 2), "lt": (-2, 1)},
     **{"eq": (0, None), "ne": (None, 0)},
 }
-# Relative to a value, a margin that rounding does not bridge; and to the time, an instant.
-_MARGIN, _INSTANT = 2.0**-49, 2.0**-41
+_MARGIN = 2.0**-49  # relative to a value: more than rounding can bridge
+_INSTANT = 2.0**-41  # relative to the time: how closely a crossing is located
 
 
 def kept_on_its_side(name: str, triggers: Sequence[Expr], rates: Mapping[str, Expr]) -> Expr:
@@ -37,7 +37,7 @@ def kept_on_its_side(name: str, triggers: Sequence[Expr], rates: Mapping[str, Ex
     In an event's assignment, a comparison has the value that its trigger has just seen.
     """
     value = variable = symbol(name)
-    reach = (apply("abs", rates[name]) * TIME + apply("abs", variable)) * _INSTANT
+    resolution = (apply("abs", rates[name]) * TIME + apply("abs", variable)) * _INSTANT
     for node in (node for node in walk(triggers) if node.op in _SIDES):
         gap = node.args[0] - node.args[1]
         try:
@@ -52,7 +52,7 @@ def kept_on_its_side(name: str, triggers: Sequence[Expr], rates: Mapping[str, Ex
         sides = [
             _beside(threshold, margin, slope, side, variable, shared) for side in _SIDES[node.op]
         ]
-        passing = apply("lt", apply("abs", gap / slope) + apply("abs", margin), reach)
+        passing = apply("lt", apply("abs", gap / slope) + apply("abs", margin), resolution)
         value = apply("if", passing, apply("if", node, *sides), value)
     return value
 

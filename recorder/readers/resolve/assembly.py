@@ -10,10 +10,10 @@ from recorder.readers.resolve import fixed_species
 from recorder.readers.resolve.definitions import evaluate
 from recorder.readers.resolve.directions import settle_directions
 from recorder.readers.resolve.draft import Draft
-from recorder.readers.resolve.initial_state import start
+from recorder.readers.resolve.initial_state import with_initial_state
 from recorder.readers.resolve.inputs import input_formulas, with_inputs
 from recorder.readers.resolve.stoichiometry import Stoichiometry
-from recorder.readers.resolve.trials import Trials
+from recorder.readers.resolve.trials import TrialStates
 from recorder.readers.resolve.units import UnitOptions, check_counts, choose_scale
 from recorder.readers.resolve.unset import fill_unset
 from recorder.readers.resolve.warnings import warnings_for
@@ -21,7 +21,8 @@ from schemas.errors import AllstepsError, listing
 from schemas.expressions.tables import LookupTable
 from schemas.expressions.trees import TIME, ZERO, Expr, bind, names_in, number, substitute, symbol
 from schemas.model.draws import at_median
-from schemas.model.resolved import Event, Note, Reaction, ResolvedModel, drawn_among
+from schemas.model.initial_formulas import drawn_among
+from schemas.model.resolved import Event, Note, Reaction, ResolvedModel
 
 
 def assemble(
@@ -60,7 +61,7 @@ def assemble(
             net = draft.laws[channel.reaction]
             laws[channel.reaction] = replace(net, law=number(firings) * in_counts(net.law))
 
-    trials_of = partial(Trials, events=events, species=draft.species, initial=known)
+    trials_of = partial(TrialStates, events=events, species=draft.species, initial=known)
     empty = [
         name
         for name in draft.species
@@ -95,11 +96,11 @@ def assemble(
         *check_counts(options, counts, molecules, expected),
         *stoichiometry.notes,
         *fixed_species.placeholder_notes(sources),
-        *_size_cautions(draft, known),
+        *_size_warnings(draft, known),
     ]
     quantities = tuple(replace(q, formula=in_counts(q.formula, q.name)) for q in draft.quantities)
     model = ResolvedModel(draft.name, (), (), tuple(reactions), events, quantities, tuple(notes))
-    started = start(model, list(draft.species), real, draft.labels, formulas, values)
+    started = with_initial_state(model, list(draft.species), real, draft.labels, formulas, values)
     notes = [*started.notes, *warnings_for(started)]
     model = replace(started, notes=tuple(notes), structural=tuple(sorted(stoichiometry.inputs)))
     inputs = input_formulas(tables)
@@ -137,7 +138,7 @@ def _inflows(draft: Draft, known: dict[str, float]) -> dict[str, float]:
     return inflows
 
 
-def _size_cautions(draft: Draft, known: dict[str, float]) -> list[Note]:
+def _size_warnings(draft: Draft, known: dict[str, float]) -> list[Note]:
     """Some exporters write laws for counts and yet declare the species as concentrations."""
     return [
         Note(

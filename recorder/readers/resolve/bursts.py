@@ -24,7 +24,7 @@ _TRUNCATE = "Truncate the distribution, by giving its least and most value as tw
 
 
 class BurstError(Exception):
-    """Its text follows the name of the burst."""
+    """Its text is the rest of a sentence that begins with the name of the burst."""
 
 
 def outcomes(sizes: Sequence[Expr]) -> dict[tuple[float, ...], float]:
@@ -44,26 +44,30 @@ def outcomes(sizes: Sequence[Expr]) -> dict[tuple[float, ...], float]:
 def _after_one_draw(
     formulas: tuple[Expr, ...], weight: float
 ) -> list[tuple[tuple[Expr, ...], float]]:
-    """What the formulas may become, each with its share, unless `weight` times that is under 1."""
+    """What the formulas may become once their first draw is made, each with its chance.
+
+    `weight` is how many of the 2^52 uniform numbers lead here. Outcomes that less than one of them
+    would give are left out.
+    """
     if not (draws := draws_in(*formulas)):
         return [(formulas, 1.0)]
-    steps = _steps(draws[0], formulas)
+    parts = _rounded_parts(draws[0], formulas)
     return [
-        (tuple(substitute(formulas, dict(zip(steps, map(number, values), strict=True)))), share)
-        for values, share in _shares(draws[0], steps).items()
+        (tuple(substitute(formulas, dict(zip(parts, map(number, values), strict=True)))), share)
+        for values, share in _shares(draws[0], parts).items()
         if weight * share >= 1
     ]
 
 
-def _steps(draw: Expr, formulas: Sequence[Expr]) -> tuple[Expr, ...]:
-    """The smallest parts that make whole numbers of a draw. Nothing else may read it."""
-    steps: dict[Expr, None] = {}
+def _rounded_parts(draw: Expr, formulas: Sequence[Expr]) -> tuple[Expr, ...]:
+    """The smallest parts of the formulas that round a draw. No other part may read that draw."""
+    parts: dict[Expr, None] = {}
 
     def reads(node: Expr, args: list[bool]) -> bool:
         if node is not draw and not any(args):
             return False
         if node.op in WHOLE_VALUED and draws_in(node) == [draw]:
-            steps[node] = None
+            parts[node] = None
             return False
         return True
 
@@ -72,13 +76,13 @@ def _steps(draw: Expr, formulas: Sequence[Expr]) -> tuple[Expr, ...]:
             f"takes fractions from {draw.op}(). Round each draw by itself, as in "
             "floor(exponential(0.2)), which is geometric, or use poisson() or binomial()"
         )
-    return tuple(steps)
+    return tuple(parts)
 
 
 @lru_cache(maxsize=16)
-def _shares(draw: Expr, steps: tuple[Expr, ...]) -> dict[tuple[float, ...], float]:
-    """The share of the uniform numbers that give each set of values of the steps."""
-    ranges = bounds(steps, {draw: Enclosure(_LOW, _HIGH)})
+def _shares(draw: Expr, parts: tuple[Expr, ...]) -> dict[tuple[float, ...], float]:
+    """The share of the uniform numbers that give each set of values of the rounded parts."""
+    ranges = bounds(parts, {draw: Enclosure(_LOW, _HIGH)})
     program = compile_program([end for ends in ranges for end in ends], [_LOW, _HIGH])
     parameters = [parameter.value for parameter in parameters_of(draw)]
 

@@ -9,14 +9,8 @@ from schemas.errors import listing
 from schemas.expressions.comparisons import without_ties
 from schemas.expressions.trees import Expr, fold, names_in, substitute, symbol
 from schemas.model.draws import typical_value
-from schemas.model.resolved import (
-    Note,
-    Parameter,
-    Quantity,
-    ResolvedModel,
-    Species,
-    evaluation_order,
-)
+from schemas.model.initial_formulas import evaluation_order
+from schemas.model.resolved import Note, Parameter, Quantity, ResolvedModel, Species
 
 _Item = TypeVar("_Item", Species, Parameter)
 
@@ -41,8 +35,10 @@ def evaluate(formulas: Mapping[str, Expr]) -> dict[str, float]:
     return known
 
 
-def frozen(model: ResolvedModel, moving: Collection[str], users: Sequence[Expr]) -> Iterator[Note]:
-    """Warn of constants in these formulas that are made of values that move."""
+def frozen_constants(
+    model: ResolvedModel, moving: Collection[str], users: Sequence[Expr]
+) -> Iterator[Note]:
+    """Warn of constants in `users` that are worked out once from values that are `moving`."""
     for name in sorted(names_in(*users) & model.constants.keys() & model.formulas.keys()):
         if name not in moving and (
             read := sorted(names_in(model.formulas[name]).intersection(moving))
@@ -57,8 +53,9 @@ def frozen(model: ResolvedModel, moving: Collection[str], users: Sequence[Expr])
 def redefined(
     model: ResolvedModel, meanings: Mapping[Expr, Expr], starts: Mapping[Expr, Expr]
 ) -> ResolvedModel:
-    """The model with some parameters as named quantities, which initial values read as `starts`.
+    """The model with the parameters in `meanings` turned into named quantities with those formulas.
 
+    The formulas of initial values read `starts` in their place.
     Comparisons are left as they were written, for `with_values` to judge anew.
     """
 

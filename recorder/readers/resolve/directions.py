@@ -12,7 +12,7 @@ import numpy as np
 
 from recorder.readers.resolve.draft import NetLaw
 from recorder.readers.resolve.net_laws import Participants, idle_catalysts
-from recorder.readers.resolve.trials import Trials
+from recorder.readers.resolve.trials import TrialStates
 from schemas.errors import listing
 from schemas.expressions.trees import ZERO, Expr, apply
 from schemas.model.resolved import Note, Reaction
@@ -46,7 +46,7 @@ _CUT_OFF = (
 def settle_directions(
     channels: Sequence[Reaction],
     laws: Mapping[str, NetLaw],
-    trials_of: Callable[[Sequence[Reaction]], Trials],
+    trials_of: Callable[[Sequence[Reaction]], TrialStates],
 ) -> tuple[list[Reaction], list[Note]]:
     """A channel that is added comes last, so that the others keep their codes."""
     settled = {channel.name: channel for channel in channels}
@@ -54,10 +54,12 @@ def settle_directions(
     while True:
         # A new channel opens new states, in which other laws may be negative.
         trials = trials_of(list(settled.values()))
-        mended = [name for name, law in waiting.items() if _mend(name, law, settled, trials)]
-        if not mended:
+        changed = [
+            name for name, law in waiting.items() if _make_nonnegative(name, law, settled, trials)
+        ]
+        if not changed:
             break
-        waiting = {name: law for name, law in waiting.items() if name not in mended}
+        waiting = {name: law for name, law in waiting.items() if name not in changed}
     decisions: dict[str, list[str]] = {}
     for name, law in laws.items():
         for text in _decisions(name, law, settled, trials):
@@ -66,7 +68,9 @@ def settle_directions(
     return list(settled.values()), notes
 
 
-def _mend(name: str, net: NetLaw, channels: dict[str, Reaction], trials: Trials) -> bool:
+def _make_nonnegative(
+    name: str, net: NetLaw, channels: dict[str, Reaction], trials: TrialStates
+) -> bool:
     """Change the reaction's channels if one may be negative, and say whether that was so."""
     if name in channels:
         return net.two_way and _run_backwards(name, channels, trials)
@@ -85,7 +89,7 @@ def _mend(name: str, net: NetLaw, channels: dict[str, Reaction], trials: Trials)
     return True
 
 
-def _run_backwards(name: str, channels: dict[str, Reaction], trials: Trials) -> bool:
+def _run_backwards(name: str, channels: dict[str, Reaction], trials: TrialStates) -> bool:
     forward = channels[name]
     if not trials.may_be_negative(forward.law):
         return False
@@ -98,11 +102,11 @@ def _run_backwards(name: str, channels: dict[str, Reaction], trials: Trials) -> 
     return True
 
 
-def _above_zero(law: Expr, trials: Trials) -> Expr:
+def _above_zero(law: Expr, trials: TrialStates) -> Expr:
     return apply("max", law, ZERO) if trials.may_be_negative(law) else law
 
 
-def _below_zero(law: Expr, trials: Trials) -> Expr:
+def _below_zero(law: Expr, trials: TrialStates) -> Expr:
     if not trials.may_be_negative(law):
         return ZERO
     part = apply("max", -law, ZERO)
@@ -112,7 +116,7 @@ def _below_zero(law: Expr, trials: Trials) -> Expr:
 
 
 def _decisions(
-    name: str, net: NetLaw, channels: Mapping[str, Reaction], trials: Trials
+    name: str, net: NetLaw, channels: Mapping[str, Reaction], trials: TrialStates
 ) -> Iterator[str]:
     if name not in channels:
         yield _SPLIT if net.reversible else _MISLABELLED
@@ -126,7 +130,7 @@ def _decisions(
         yield _CUT_OFF
 
 
-def _is_cut_off(channel: Reaction, trials: Trials) -> bool:
+def _is_cut_off(channel: Reaction, trials: TrialStates) -> bool:
     """With its reactants a negative law stops the run. Without them, nothing would tell."""
     if not trials.may_be_negative(channel.law):
         return False

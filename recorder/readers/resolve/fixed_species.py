@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from recorder.readers.resolve.draft import NetLaw
-from recorder.readers.resolve.trials import Trials
+from recorder.readers.resolve.trials import TrialStates
 from schemas.arrays import Floats
 from schemas.errors import listing
 from schemas.expressions.trees import Expr, bind_used, names_in, symbol
+from schemas.model.counts import FLOAT_NOISE, MAX_COUNT
 from schemas.model.draws import draws_in, is_whole
-from schemas.model.resolved import FLOAT_NOISE, MAX_COUNT, Event, Note, Reaction
+from schemas.model.resolved import Event, Note, Reaction
 
 
 def changed_by(reactions: Iterable[Reaction]) -> set[str]:
@@ -23,8 +24,10 @@ def are_counts(values: Floats | float) -> bool:
     return bool(np.all(whole & (values >= 0) & (values <= MAX_COUNT)))
 
 
-def real_valued(unchanged: Iterable[str], inputs: Collection[str], trials: Trials) -> list[str]:
-    """Those that are no counts at the start or, if they are `inputs`, after some event."""
+def real_valued(
+    unchanged: Iterable[str], inputs: Collection[str], trials: TrialStates
+) -> list[str]:
+    """The `unchanged` species that are fractional at the start or, for `inputs`, after an event."""
     values = {name: trials.values(symbol(name)) for name in unchanged}
     return [n for n, taken in values.items() if not are_counts(taken if n in inputs else taken[0])]
 
@@ -83,7 +86,7 @@ def placeholder_sources(
     reactions: Sequence[Reaction],
     laws: Mapping[str, NetLaw],
     events: Sequence[Event],
-    trials: Trials,
+    trials: TrialStates,
     empty: Sequence[str],
     called_empty: Collection[str],
 ) -> list[str]:

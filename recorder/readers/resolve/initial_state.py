@@ -7,10 +7,11 @@ from dataclasses import replace
 from recorder.readers.resolve.fixed_species import real_valued_notes
 from schemas.errors import AllstepsError
 from schemas.expressions.trees import Expr, symbol
-from schemas.model.resolved import MAX_COUNT, Parameter, Quantity, ResolvedModel, Species
+from schemas.model.counts import MAX_COUNT
+from schemas.model.resolved import Parameter, Quantity, ResolvedModel, Species
 
 
-def start(
+def with_initial_state(
     model: ResolvedModel,
     species: Sequence[str],
     real: Sequence[str],
@@ -18,7 +19,11 @@ def start(
     formulas: Mapping[str, Expr],
     values: Mapping[str, float],
 ) -> ResolvedModel:
-    """The `species` that are `real`, and all other `formulas`, become the model's parameters."""
+    """Give a model that has neither its species and its parameters.
+
+    The `species` named in `real` keep fractional values, and so become parameters, as do all
+    other names in `formulas`. `values` are those that the user has set.
+    """
     inputs = set(real)
     counted = {name: labels.get(name, "") for name in species if name not in inputs}
     parameters = tuple(

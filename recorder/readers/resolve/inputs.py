@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from recorder.readers.resolve.definitions import frozen, redefined
+from recorder.readers.resolve.definitions import frozen_constants, redefined
 from schemas.errors import AllstepsError
 from schemas.expressions.tables import LookupTable
 from schemas.expressions.trees import TIME, Expr, apply, number, rows_of, symbol
@@ -18,7 +18,7 @@ def with_inputs(model: ResolvedModel, tables: Mapping[str, LookupTable]) -> Reso
     """Each becomes a named quantity. Its value must have been set to the table's at time 0."""
     if not tables:
         return model
-    changers = {n: f"reaction '{r.burst or r.name}'" for r in model.reactions for n in r.change}
+    changers = {n: f"reaction '{r.written_name}'" for n, r in model.reacting.items()}
     changers |= {n: f"event '{event.name}'" for event in model.events for n in event.assignments}
     for name in tables.keys() & changers.keys():
         raise AllstepsError(
@@ -29,7 +29,7 @@ def with_inputs(model: ResolvedModel, tables: Mapping[str, LookupTable]) -> Reso
         Note(f"{name} follows a table of {len(t.x):,} rows, from time {t.x[0]:g} to {t.x[-1]:g}.")
         for name, t in tables.items()
     ]
-    notes += frozen(model, tables, model.expressions)
+    notes += frozen_constants(model, tables, model.expressions)
     starts = {symbol(name): number(model.initial_values[name]) for name in tables}
     model = redefined(model, input_formulas(tables), starts)
     return replace(model, notes=(*model.notes, *notes)).with_values({})

@@ -84,12 +84,12 @@ def split_net_law(law: Expr, species: Participants) -> Split:
     return Split(split.forward, split.reverse, again.is_net)
 
 
-def is_unmistakable(split: Split, species: Participants) -> bool:
+def is_clearly_net(split: Split, species: Participants) -> bool:
     """Whether each direction needs its own side of the reaction and has its own constant."""
     return needs_any(split.reverse, species.made) and _are_two_fluxes(split, species)
 
 
-def has_counterflux(law: Expr, species: Participants, others: Collection[str]) -> bool:
+def has_reverse_flux(law: Expr, species: Participants, others: Collection[str]) -> bool:
     """Whether it subtracts a flux that `others` drive, with a constant of its own.
 
     Eliminating a fast intermediate leaves such laws, as `kf*A - kr*C` for `A => B`.

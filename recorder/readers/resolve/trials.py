@@ -26,8 +26,9 @@ from schemas.expressions.trees import (
     substitute,
     walk,
 )
+from schemas.model.counts import is_float_noise
 from schemas.model.draws import draws_in
-from schemas.model.resolved import Event, Reaction, is_float_noise
+from schemas.model.resolved import Event, Reaction
 
 _STATES = 4096
 _COUNT_RANGES = (4, 1e2, 1e4, 1e12)  # each has an equal share of the states
@@ -40,7 +41,7 @@ _ON_ARRAYS: dict[str, Any] = {op: function for op, (_, function) in OPERATIONS.i
 }
 
 
-class Trials:
+class TrialStates:
     """The first state is the initial one. All are the same on every reading."""
 
     def __init__(

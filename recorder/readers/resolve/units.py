@@ -7,7 +7,8 @@ from statistics import median_high
 from typing import Literal
 
 from schemas.errors import AllstepsError, listing, unknown
-from schemas.model.resolved import MAX_COUNT, Note
+from schemas.model.counts import MAX_COUNT
+from schemas.model.resolved import Note
 
 AVOGADRO = 6.02214076e23
 MOST_MOLECULES = 1e12  # beyond this `auto` takes a model for one that is meant as equations

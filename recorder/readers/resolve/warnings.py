@@ -31,8 +31,11 @@ def warnings_for(model: ResolvedModel) -> Iterator[Note]:
 
 
 def _frozen_rates(model: ResolvedModel) -> list[str]:
-    """Parameters of laws that are curved functions of changing counts. Totals are usually meant."""
-    changing = {name for reaction in model.reactions for name in reaction.change}
+    """Constants in laws whose initial values are nonlinear in counts that change.
+
+    A linear one is usually a conserved total, which is meant to stay as it is.
+    """
+    changing = model.reacting.keys()
     used = names_in(*(reaction.law for reaction in model.reactions))
     formulas = {
         p.name: bind([p.formula], model.constants)[0]

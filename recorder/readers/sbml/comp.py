@@ -8,7 +8,7 @@ import libsbml
 
 from recorder.readers import limits
 from recorder.readers.sbml.document import detail, parse_document
-from recorder.readers.source import Source, load_source
+from recorder.readers.source import Source, file_beside, load_source
 from schemas.errors import AllstepsError
 
 
@@ -75,14 +75,11 @@ class _Hierarchy:
 
 
 def _external_path(external: Any, source: Source) -> Path:
-    """Only files in the model's own folder, or below it, are opened."""
     location = str(external.getSource())
     relative = location.removeprefix("file:")
-    if source.path and not re.match(r"[A-Za-z][\w+.-]*:|//", relative):
-        folder = source.path.resolve().parent
-        path = (folder / relative).resolve()
-        if path.is_relative_to(folder) and path.is_file():
-            return path
+    is_address = re.match(r"[A-Za-z][\w+.-]*:|//", relative)
+    if not is_address and (path := file_beside(source.path, relative)):
+        return path
     raise AllstepsError(
         f"The external model '{external.getId()}' is at '{location}', which is not a file in the "
         "model's folder. Put it there and refer to it by its file name, or export a flat model."

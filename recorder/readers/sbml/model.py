@@ -34,7 +34,7 @@ def read_sbml(source: Source, settings: Collection[str]) -> Draft:
     # Events come first, as they may mention a stoichiometry and so make it a parameter.
     events = read_events(model, symbols, notes)
     channels, laws = read_channels(symbols, notes)
-    notes += _cautions(model, symbols)
+    notes += _warnings(model, symbols)
     named = [
         *symbols.species.values(),
         *symbols.compartments.values(),
@@ -68,7 +68,7 @@ def read_sbml(source: Source, settings: Collection[str]) -> Draft:
     )
 
 
-def _cautions(model: Any, symbols: Symbols) -> Iterator[Note]:
+def _warnings(model: Any, symbols: Symbols) -> Iterator[Note]:
     constraints = [c.getMath() for c in model.getListOfConstraints() if c.isSetMath()]
     if formulas := [f"'{str(libsbml.formulaToL3String(c))[:80]}'" for c in constraints]:
         yield Note(

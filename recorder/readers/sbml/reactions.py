@@ -7,9 +7,9 @@ from recorder.readers.resolve.draft import Channel, NetLaw
 from recorder.readers.resolve.net_laws import (
     Participants,
     Split,
-    has_counterflux,
+    has_reverse_flux,
     idle_catalysts,
-    is_unmistakable,
+    is_clearly_net,
     split_net_law,
 )
 from recorder.readers.sbml.refusals import without_draws
@@ -33,7 +33,7 @@ def read_channels(symbols: Symbols, notes: list[Note]) -> tuple[list[Channel], d
         species = Participants(_counts(left), _counts(right), fixed)
         split = _decide(law, species, reversible)
         others = (names_in(law) & symbols.species.keys()) - species.reactants.keys() - fixed
-        two_way = reversible or split.is_net or has_counterflux(law, species, others)
+        two_way = reversible or split.is_net or has_reverse_flux(law, species, others)
         laws[name] = NetLaw(whole, reversible, two_way, split.doubtful)
         left, right = ([e for e in side if e[0] not in fixed] for side in (left, right))
         if split.is_net:
@@ -53,7 +53,7 @@ def read_channels(symbols: Symbols, notes: list[Note]) -> tuple[list[Channel], d
 def _decide(law: Expr, species: Participants, reversible: bool) -> Split:
     """The flag only breaks ties: Antimony's `->` sets it idly, and VCell clears it on net laws."""
     split = split_net_law(law, species)
-    if reversible or (split.is_net and is_unmistakable(split, species)):
+    if reversible or (split.is_net and is_clearly_net(split, species)):
         return split
     return Split(law, doubtful=split.is_net)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recorder.simulators.agenda.crossings import update
-from recorder.simulators.agenda.draws import Dice
+from recorder.simulators.agenda.draws import RunKey
 from recorder.simulators.agenda.events import Events, carry_out, compile_events, next_due, watch
 from recorder.simulators.agenda.registers import (
     CASCADE,
@@ -35,8 +35,8 @@ from recorder.simulators.agenda.windows import (
     Ceilings,
     Rate,
     Windows,
+    nonreacting_parts,
     open_window,
-    steady_parts,
     total_rate,
 )
 from recorder.simulators.faults import BAD_PROPENSITY, NONE, UNDECIDED_TRIGGER
@@ -72,8 +72,9 @@ class Agenda(NamedTuple):
 class Plan:
     """A model's agenda in the making, and the expressions that its simulator has to evaluate.
 
-    `rates` has each factor, or else its ceiling, and `overridden` each such law, or else its bound.
-    They and the `alarm` read only the `inputs`, and no time.
+    `rates` has the factor of each `Rate`, and `overridden` each law that a reactant guard
+    overrides. One that depends on time is replaced by its upper bound over the window, so these and
+    the `alarm` read only the `inputs`, and no time.
     """
 
     def __init__(self, network: Network, rates: Sequence[Rate], overridden: Sequence[Expr]) -> None:
@@ -93,7 +94,7 @@ class Plan:
                 factors[k] = ceiling
         # What no reaction changes is worked out at a stop, and not at every step.
         outputs = [*factors, *overridden, total(alarms + switches.alarms)]
-        steady = [part for part in steady_parts(outputs, assembler) if part.args]
+        steady = [part for part in nonreacting_parts(outputs, assembler) if part.args]
         first = assembler.allocate([0.0] * len(steady), saved=False)
         self.refresh = assembler.routine(steady, into=first)
         *outputs, self.alarm = substitute(
@@ -104,7 +105,9 @@ class Plan:
         self.inputs = list(dict.fromkeys([*map(symbol, network.names), *held]))
 
 
-class Verdict(NamedTuple):
+class StayEnd(NamedTuple):
+    """What ended a stay, if no reaction did."""
+
     ending: int  # EVENT, END, or CONTINUES if the simulator is to go on by itself
     time: float  # of that ending, or of the fault
     kind: int  # of the fault
@@ -113,7 +116,7 @@ class Verdict(NamedTuple):
 
 @inlined
 def take_up(agenda: Agenda, lane: int, cursor: int, step: int, values: Floats) -> bool:
-    """Give a run to a lane, unless it has a past that the lane does not hold."""
+    """Give a run to a lane. Fails if the run has begun and its agenda is in another lane."""
     if agenda.owners[lane] != cursor:
         if step:
             return False
@@ -131,13 +134,13 @@ def attend(
     step: int,
     time: float,
     arrival: float,
-) -> Verdict:
+) -> StayEnd:
     """Follow the stay of run `number` that began at `time`, and carry out any event that ends it.
 
     `arrival` is when the candidate that was drawn would come, or NaN if none was.
     """
     code, events, windows, t_end = agenda.code, agenda.events, agenda.windows, agenda.t_end
-    r, queue, dice = agenda.registers[lane], agenda.queues[lane], Dice(agenda.seed, number)
+    r, queue, key = agenda.registers[lane], agenda.queues[lane], RunKey(agenda.seed, number)
     window_end = r[WINDOW_END] if windows.thinned else np.inf
     limit = min(arrival, window_end, t_end) if arrival == arrival else time
     # With a candidate, the simulator has seen no alarm, so the triggers are as they were.
@@ -147,22 +150,22 @@ def attend(
         r[NOW] = r[CLOCK] = turn
         e = update(code, agenda.switches, agenda.memo, r, turn, t_end)
         if e >= 0:
-            return Verdict(CONTINUES, turn, UNDECIDED_TRIGGER, e)
-        kind, e = watch(code, events, r, queue, dice)
+            return StayEnd(CONTINUES, turn, UNDECIDED_TRIGGER, e)
+        kind, e = watch(code, events, r, queue, key)
         if kind != NONE:
-            return Verdict(CONTINUES, turn, kind, e)
+            return StayEnd(CONTINUES, turn, kind, e)
         turn, due = r[TURN], next_due(events, r, queue)
     if due <= limit:
         r[NOW] = r[CLOCK] = due
         pick = uniforms(agenda.seed, number, step, TIE_DRAW)[0] if events.prioritized else 0.0
-        kind, e = carry_out(code, events, r, queue, dice, pick, agenda.rounded)
+        kind, e = carry_out(code, events, r, queue, key, pick, agenda.rounded)
         r[TRIAL] += 1
         r[WAITED] = r[WINDOW_END] = 0
-        return Verdict(EVENT, due, kind, e)
+        return StayEnd(EVENT, due, kind, e)
     r[CASCADE], stop = 0, min(turn, due, np.nextafter(t_end, np.inf))
     if arrival > t_end and window_end >= t_end:
         valid = not windows.thinned or total_rate(code, windows, r, t_end) < np.inf
-        return Verdict(END, t_end, NONE if valid else BAD_PROPENSITY, 0)
+        return StayEnd(END, t_end, NONE if valid else BAD_PROPENSITY, 0)
     if windows.thinned:
         start = time + r[WAITED]
         if arrival >= window_end:
@@ -171,8 +174,8 @@ def attend(
         if start >= window_end or r[WASTE] > windows.patience:
             kind = open_window(code, windows, agenda.memo, r, time, start, min(due, t_end))
             if kind != NONE:
-                return Verdict(CONTINUES, r[CLOCK], kind, 0)
+                return StayEnd(CONTINUES, r[CLOCK], kind, 0)
         stop = min(stop, r[WINDOW_END])
     run(code, agenda.refresh, r)
     r[STOP] = stop
-    return Verdict(CONTINUES, time, NONE, 0)
+    return StayEnd(CONTINUES, time, NONE, 0)

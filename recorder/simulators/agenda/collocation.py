@@ -30,8 +30,11 @@ _START, _ALLOWED, _VALUES, _RATES, WIDTH = 0, 1, 2, 2 + DEGREE, 2 + 2 * DEGREE
 
 
 def _matrices() -> tuple[Floats, Floats, Floats, Floats]:
-    """The points from 0 to 1. From rates there, their integrals there and their series. From a
-    series, the powers of its integral."""
+    """The collocation points between 0 and 1, and three linear maps.
+
+    Two take the rates at those points to their integrals there, and to their Chebyshev series. The
+    third takes such a series to the coefficients of its integral, as a polynomial.
+    """
     angles = np.pi * (np.arange(DEGREE, 0, -1) - 0.5) / DEGREE
     points, series = (1 + np.cos(angles)) / 2, np.cos(np.outer(range(DEGREE), angles)) * 2 / DEGREE
     series[0] /= 2
@@ -49,15 +52,17 @@ _MATRICES = np.vstack(_matrices())
 
 
 class Layout(NamedTuple):
+    """Where the solver finds its registers and routines."""
+
     span: int
     until: int
-    # Routines. At `CLOCK`: the rates, the sizes of their terms, and the signals. From `SINCE` to
-    # `UNTIL`: the next row of any table, and the least and the most of each signal.
+    # A routine for the time `CLOCK`: the rates, the sizes of their terms, and the signals.
     rates: int
+    # A routine for `SINCE` to `UNTIL`: the next row of any table, and the bounds of each signal.
     ahead: int
-    signals: int
-    scratch: int
-    variables: int
+    signals: int  # how many there are
+    scratch: int  # the first register for intermediate results
+    variables: int  # how many there are
     registers: Ints  # the variables' starts, and then the coefficients of one after another
 
 
@@ -68,7 +73,7 @@ def _coefficient(layout: Layout, i: int, k: int) -> int:
 
 @subkernel
 def _dot(row: int, r: Floats, first: int) -> float:
-    """Of a row of the matrices with the registers from `first` on."""
+    """The dot product of a row of the matrices with the registers from `first` on."""
     total = 0.0
     for k in range(DEGREE):
         total += _MATRICES[row, k] * r[first + k]
@@ -77,8 +82,8 @@ def _dot(row: int, r: Floats, first: int) -> float:
 
 @inlined
 def _iterate(code: Indices, layout: Layout, r: Floats, time: float, span: float) -> bool:
-    """Work out the rates at the points, and from them better values. Have those settled?"""
-    count, settled = layout.variables, True
+    """One Picard iteration on the values at the points. Returns whether they have converged."""
+    count, converged = layout.variables, True
     seen = layout.scratch + WIDTH * count
     for k in range(DEGREE):
         r[CLOCK] = time + span * _MATRICES[_POINTS, k]
@@ -100,9 +105,9 @@ def _iterate(code: Indices, layout: Layout, r: Floats, time: float, span: float)
         r[own + _ALLOWED] += ROUNDING * time * abs(r[own + _RATES + DEGREE - 1] - r[own + _RATES])
         for k in range(DEGREE):
             value = r[own + _START] + span * _dot(_INTEGRALS + k, r, own + _RATES)
-            settled &= abs(value - r[own + _VALUES + k]) <= r[own + _ALLOWED] / 4 < np.inf
+            converged &= abs(value - r[own + _VALUES + k]) <= r[own + _ALLOWED] / 4 < np.inf
             r[own + _VALUES + k] = value
-    return settled
+    return converged
 
 
 @subkernel
@@ -128,39 +133,39 @@ def _fits_at(code: Indices, layout: Layout, r: Floats, time: float, span: float,
 @inlined
 def _attempt(code: Indices, layout: Layout, r: Floats, time: float, span: float) -> bool:
     """Whether a step of this length is accurate. If so, its coefficients are set."""
-    count, settled = layout.variables, False
+    count, converged = layout.variables, False
     for i in range(count):
         own = layout.scratch + WIDTH * i
         for k in range(DEGREE):
             r[own + _VALUES + k] = r[own + _START]
     for _ in range(_ITERATIONS):
-        settled = _iterate(code, layout, r, time, span)
-        if settled:
+        converged = _iterate(code, layout, r, time, span)
+        if converged:
             break
     r[UNTIL] = np.nextafter(time + span, -np.inf)
     ranges, seen = run(code, layout.ahead, r) + 1, layout.scratch + WIDTH * count
     for j in range(0, 2 * layout.signals, 2):
         least, most = r[seen + j], r[seen + j + 1]
         slack = most - least + TOLERANCE * abs(most) + _TINY
-        settled &= least - slack <= r[ranges + j] and r[ranges + j + 1] <= most + slack
+        converged &= least - slack <= r[ranges + j] and r[ranges + j + 1] <= most + slack
     for i in range(count):
         own = layout.scratch + WIDTH * i
         for k in range(DEGREE):
             r[own + _VALUES + k] = span * _dot(_SERIES + k, r, own + _RATES)
         # Integrating divides a term by about twice its degree.
         last = abs(r[own + _RATES - 1]) + abs(r[own + _RATES - 2])
-        settled &= last <= 2 * DEGREE * r[own + _ALLOWED]
+        converged &= last <= 2 * DEGREE * r[own + _ALLOWED]
         for k in range(DEGREE):
             r[_coefficient(layout, i, k)] = _dot(_POWERS + k, r, own + _VALUES)
     return (
-        settled
+        converged
         and _fits_at(code, layout, r, time, span, 0)
         and _fits_at(code, layout, r, r[UNTIL], span, 1)
     )
 
 
 @inlined
-def _straight(code: Indices, layout: Layout, r: Floats, time: float, span: float) -> int:
+def _euler_step(code: Indices, layout: Layout, r: Floats, time: float, span: float) -> int:
     """Euler's step, to get past a point where the solution is not smooth, as t^2.5 is at zero.
 
     Returns a variable that is no number, or that grows ever faster even so; or else -1.
@@ -186,7 +191,7 @@ def _straight(code: Indices, layout: Layout, r: Floats, time: float, span: float
 
 @inlined
 def _step(code: Indices, layout: Layout, r: Floats) -> int:
-    time, lost = r[CLOCK], -1
+    time, failed = r[CLOCK], -1
     for i in range(layout.variables):
         start = r[layout.registers[i]]
         r[layout.scratch + WIDTH * i + _START] = 0.0 if abs(start) < LEAST_VALUE else start
@@ -195,13 +200,13 @@ def _step(code: Indices, layout: Layout, r: Floats) -> int:
     until = min(time + 2 * max(r[layout.span], least), horizon)
     while not _attempt(code, layout, r, time, until - time):
         if until - time <= 1.5 * least:
-            lost = _straight(code, layout, r, time, until - time)
+            failed = _euler_step(code, layout, r, time, until - time)
             break
         until = time + (until - time) / 2
     for i in range(layout.variables):
         r[layout.registers[i]] = r[layout.scratch + WIDTH * i + _START]
     r[CLOCK], r[layout.span], r[layout.until] = time, until - time, until
-    return lost
+    return failed
 
 
 @kernel
@@ -214,6 +219,6 @@ def _step_at(code: Any, r: Any, flat: Any, instructions: int, registers: int, si
 
 @cache
 def step_address() -> int:
-    """Of a function for `run_native`, of the code, the registers and a flattened `Layout`."""
+    """The address for `run_native`, which passes the code, the registers and a flat `Layout`."""
     arrays = map(types.CPointer, (types.uint32, types.float64, types.int64))
     return c_address(_step_at, types.int64(*arrays, *[types.int64] * 3))

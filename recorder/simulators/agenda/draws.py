@@ -22,10 +22,13 @@ STAGE = np.dtype([(name, np.int64) for name in ("routine", "family", "extra", "i
 
 
 class Scripts(NamedTuple):
-    """A script is the rows from its first up to the next that draws nothing."""
+    """A script evaluates formulas that may draw: a stage for each draw, then one for the rest.
+
+    It is known by the row of its first stage.
+    """
 
     stages: Array
-    sample: int  # the address of that function, if anything is drawn
+    sample: int  # the address of `distributions.sample`, or 0 if nothing is drawn
 
 
 class ScriptWriter:
@@ -54,19 +57,23 @@ class ScriptWriter:
         return Scripts(stages, sample_address())
 
 
-class Dice(NamedTuple):
+class RunKey(NamedTuple):
+    """What makes a run's random numbers its own."""
+
     seed: int
     run: int
 
 
 @subkernel
-def play(code: Indices, scripts: Scripts, k: int, r: Floats, dice: Dice, serial: float) -> int:
+def run_script(
+    code: Indices, scripts: Scripts, k: int, r: Floats, key: RunKey, serial: float
+) -> int:
     """Run script `k`. Returns the register of its first result."""
     while True:
         stage = scripts.stages[k]
         first = run(code, stage.routine, r)
         if stage.family < 0:
             return first
-        u = uniforms(dice.seed, dice.run, int(serial), stage.extra)[0]
+        u = uniforms(key.seed, key.run, int(serial), stage.extra)[0]
         operands = r[first], r[first + 1], r[first + 2], r[first + 3], u
         r[stage.into], k = run_function(scripts.sample, stage.family, operands), k + 1

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recorder.simulators.agenda.draws import Dice, Scripts, ScriptWriter, play
+from recorder.simulators.agenda.draws import RunKey, Scripts, ScriptWriter, run_script
 from recorder.simulators.agenda.queue import ASSIGNED, DUE, NUMBER, WHICH, pop, push, swap
 from recorder.simulators.agenda.registers import (
     CASCADE,
@@ -34,7 +34,7 @@ from schemas.arrays import Array, Floats, Indices, Ints
 from schemas.expressions.trees import ZERO, Expr, apply, bind_used, number, substitute, symbol, walk
 from schemas.kernels.linking import inlined, subkernel
 from schemas.kernels.machine import copy
-from schemas.model.resolved import MAX_COUNT
+from schemas.model.counts import MAX_COUNT
 from schemas.model.stopping import GOING
 
 # An event's registers: its trigger's last value; how many of its entries are pending; and the
@@ -110,10 +110,10 @@ def _is_pending(table: Array, r: Floats, queue: Floats, row: int) -> bool:
 
 
 @inlined
-def _enqueue(code: Indices, events: Events, e: int, r: Floats, queue: Floats, dice: Dice) -> int:
+def _enqueue(code: Indices, events: Events, e: int, r: Floats, queue: Floats, key: RunKey) -> int:
     table, size = events.table, int(r[QUEUED])
     event = table[e]
-    delay = r[play(code, events.scripts, event.delay, r, dice, r[SERIAL])]
+    delay = r[run_script(code, events.scripts, event.delay, r, key, r[SERIAL])]
     due = r[CLOCK] + delay
     r[CASCADE] += due == r[CLOCK]
     if not delay >= 0:
@@ -131,7 +131,7 @@ def _enqueue(code: Indices, events: Events, e: int, r: Floats, queue: Floats, di
                 swap(queue, row, size)
                 size = push(queue, size)
     queue[size, DUE], queue[size, NUMBER], queue[size, WHICH] = due, r[SERIAL], e
-    first = play(code, events.scripts, event.early_values, r, dice, r[SERIAL])
+    first = run_script(code, events.scripts, event.early_values, r, key, r[SERIAL])
     for k in range(event.count):
         queue[size, ASSIGNED + k] = r[first + k] if k < event.early else 0.0
     r[QUEUED] = push(queue, size)
@@ -142,14 +142,14 @@ def _enqueue(code: Indices, events: Events, e: int, r: Floats, queue: Floats, di
 
 
 @inlined
-def watch(code: Indices, events: Events, r: Floats, queue: Floats, dice: Dice) -> EventFault:
+def watch(code: Indices, events: Events, r: Floats, queue: Floats, key: RunKey) -> EventFault:
     """Queue the events whose triggers have become true, and cancel those that do not persist."""
     triggers = run(code, events.triggers, r)
     for e in range(len(events.table)):
         own = events.table[e].registers
         before, r[own + LAST] = r[own + LAST], r[triggers + e]
         if r[own + LAST] > before:
-            kind = _enqueue(code, events, e, r, queue, dice)
+            kind = _enqueue(code, events, e, r, queue, key)
             if kind != NONE:
                 return kind, e
         elif r[own + LAST] < before and not events.table[e].persistent:
@@ -166,12 +166,12 @@ def next_due(events: Events, r: Floats, queue: Floats) -> float:
 
 
 @inlined
-def _take_most_urgent(
-    code: Indices, events: Events, r: Floats, queue: Floats, dice: Dice, pick: float
+def _pop_by_priority(
+    code: Indices, events: Events, r: Floats, queue: Floats, key: RunKey, pick: float
 ) -> int:
     """Take the due entry of highest priority out of the heap, and return its row.
 
-    Equal priorities draw lots; none at all go in turn.
+    One of equal priorities is chosen at random. Events without any go in the order of the queue.
     """
     last = chosen = size = pop(queue, int(r[QUEUED]))
     if events.prioritized:
@@ -182,7 +182,7 @@ def _take_most_urgent(
             if not _is_pending(events.table, r, queue, row):
                 continue
             script = events.table[int(queue[row, WHICH])].priority
-            priority = r[play(code, events.scripts, script, r, dice, queue[row, NUMBER])]
+            priority = r[run_script(code, events.scripts, script, r, key, queue[row, NUMBER])]
             if not ties or priority > best:
                 best, chosen, ties = priority, row, 1
             elif priority == best > -np.inf:
@@ -203,17 +203,17 @@ def carry_out(
     events: Events,
     r: Floats,
     queue: Floats,
-    dice: Dice,
+    key: RunKey,
     pick: float,
     rounded: Floats,
 ) -> EventFault:
     """Make the assignments of one due event. `rounded[e]` is set if a count was not whole."""
-    entry = queue[_take_most_urgent(code, events, r, queue, dice, pick)]
+    entry = queue[_pop_by_priority(code, events, r, queue, key, pick)]
     e = int(entry[WHICH])
     event = events.table[e]
     r[PENDING] -= 1
     r[event.registers + WAITING] -= 1
-    late = play(code, events.scripts, event.late_values, r, dice, entry[NUMBER])
+    late = run_script(code, events.scripts, event.late_values, r, key, entry[NUMBER])
     copy(r[late:], entry[ASSIGNED + event.early :], event.count - event.early)
     for k in range(event.count):
         target, value = events.targets[event.first + k], entry[ASSIGNED + k]
@@ -229,7 +229,7 @@ def carry_out(
     if e == events.terminal:
         r[QUEUED] = 0
     if e == events.stepper.event:
-        lost = take_step(code, events.stepper, r)
-        if lost >= 0:
-            return NO_SOLUTION, lost
+        failed = take_step(code, events.stepper, r)
+        if failed >= 0:
+            return NO_SOLUTION, failed
     return NONE, 0

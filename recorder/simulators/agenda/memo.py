@@ -1,6 +1,6 @@
-"""What one run has worked out about time, kept for the others, which mostly ask the same.
+"""A cache of crossings and bounds in time, since most runs ask for the same ones.
 
-A row holds a key, then a result. Each key has one row that it can be in.
+It is direct-mapped: each key has one row that it can be in. A row holds the key, then the result.
 """
 
 import numpy as np

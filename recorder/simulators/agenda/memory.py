@@ -20,7 +20,7 @@ _LEAST_ROOM, _GROWTH = 256, 16
 
 
 class Memories:
-    """Threads share one."""
+    """Packs agendas into cursors, and unpacks them. Threads share one instance."""
 
     def __init__(self, plan: Plan, seed: int, t_end: float) -> None:
         assembler = plan.assembler
@@ -76,7 +76,11 @@ class Memories:
         return np.concatenate([[_LAYOUT], registers[self._saved], entries])
 
     def _from_first_layout(self, stored: Floats) -> Floats:
-        """Two counts, the triggers, then entries of an event, its time and its values, unsorted."""
+        """Convert a memory that the first release wrote.
+
+        That has the cascade and the queue's length, each trigger's last value, and then unsorted
+        entries of an event, its time and its values.
+        """
         events, r = self._fixed[1].table["registers"], self._initial.copy()
         (cascade, size), triggers, rest = np.split(stored, [2, 2 + len(events)])
         entries = rest[: int(size) * (self._entry - 1)].reshape(int(size), self._entry - 1)

@@ -14,14 +14,18 @@ from schemas.kernels.linking import subkernel
 from schemas.kernels.machine import IF, execute_one
 from schemas.model.network import Network
 
-# How far the triggers have been watched; when a switch may next turn; and when one last did.
-NOW, TURN, INSTANT = range(3)
-# Entries in the queue; those not cancelled; all that ever were; and those set off at this instant.
-QUEUED, PENDING, SERIAL, CASCADE = range(3, 7)
-# Candidates drawn so far; how much of the stay they have used up; and the excess of rejections.
-TRIAL, WAITED, WASTE = range(7, 10)
-# The window's end and its length; and how many windows the stay that began at `STAY` has had.
-WINDOW_END, WINDOW_SPAN, STAY, WINDOWS = range(10, 14)
+NOW = 0  # how far the triggers have been watched
+TURN = 1  # when a switch may next turn
+INSTANT = 2  # when one last did
+QUEUED = 3  # the entries in the queue
+PENDING = 4  # those that are not cancelled
+SERIAL = 5  # how many entries there have ever been
+CASCADE = 6  # how many were set off at this instant
+TRIAL = 7  # the candidates that thinning has drawn
+WAITED = 8  # how much of the stay the rejected ones have used up
+WASTE = 9  # the rejections beyond those that are `TOLERATED`
+WINDOW_END, WINDOW_SPAN = 10, 11
+STAY, WINDOWS = 12, 13  # when a stay began, and how many windows it has had
 # The rest are not saved. A simulator may go on alone with reactions that come before `STOP`.
 STOP = 14
 # The arguments of routines: a time, a span of time, and a margin around counts.

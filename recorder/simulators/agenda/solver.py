@@ -54,8 +54,10 @@ def compile_stepper(assembler: Assembler) -> Stepper:
 
 
 def _signals(rates: Sequence[Expr], solver: Solver) -> list[Expr]:
-    """The largest parts that hold time once and no variable. Their bounds are tight, and show a
-    peak that falls between the points."""
+    """The largest parts of the rates that hold time once, and no variable.
+
+    Their bounds are tight, and so show a peak that falls between the collocation points.
+    """
     signals: dict[Expr, None] = {}
 
     def uses(node: Expr, args: list[float]) -> float:
@@ -69,6 +71,6 @@ def _signals(rates: Sequence[Expr], solver: Solver) -> list[Expr]:
 
 @inlined
 def take_step(code: Indices, stepper: Stepper, r: Floats) -> int:
-    """From `CLOCK` on. Returns a variable that cannot be followed, or else -1."""
+    """Take a step from `CLOCK`. Returns the index of a variable that blows up, or else -1."""
     sizes = len(code), len(r), len(stepper.layout)
     return int(run_native(stepper.address, (code, r, stepper.layout), sizes))

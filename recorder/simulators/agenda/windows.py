@@ -33,7 +33,8 @@ from schemas.expressions.trees import TIME, ZERO, Expr, apply, fold, total, walk
 from schemas.kernels.linking import inlined, subkernel
 from schemas.kernels.machine import copy
 
-# So many rejections for each acceptance cost too little to be worth a shorter window.
+# A run's `WASTE` rises by one with each rejection, and falls by this with each acceptance. So this
+# many rejections for each acceptance never bring about a shorter window.
 TOLERATED = 0.5
 # A new window costs about as much as this many candidates, and one more for so many instructions.
 _PATIENCE, _INSTRUCTIONS_PER_CANDIDATE = 32, 16
@@ -54,11 +55,10 @@ class Rate(NamedTuple):
 
 class Windows(NamedTuple):
     thinned: bool = False  # whether any rate depends on time
-    # Routines: the signals' bounds; the total ceiling and the lowest floor; and at `CLOCK`, the
-    # total rate, or NaN if any is not valid.
-    signals: int = 0
-    ceiling: int = 0
-    exact: int = 0
+    # Three routines.
+    signals: int = 0  # the bounds of each signal over the window
+    ceiling: int = 0  # the sum of the ceilings, and that of the lower bounds that are negative
+    exact: int = 0  # the total rate at `CLOCK`, or NaN if any rate is not valid
     shared: int = 0  # how many registers the bounds fill, if they depend on time alone
     patience: float = np.inf  # the `WASTE` at which a window is given up
 
@@ -68,7 +68,9 @@ class Ceilings:
 
     def __init__(self, assembler: Assembler, rates: Sequence[Rate], others: Sequence[Expr]) -> None:
         factors = [rate.factor for rate in rates]
-        signals = [n for n in steady_parts([*factors, *others], assembler) if TIME in walk([n])]
+        signals = [
+            n for n in nonreacting_parts([*factors, *others], assembler) if TIME in walk([n])
+        ]
         first = assembler.allocate([0.0] * 2 * len(signals))
         self._given = {
             signal: Enclosure(named(first + 2 * k), named(first + 2 * k + 1))
@@ -102,7 +104,7 @@ def _weighted(terms: Sequence[Expr], weights: Sequence[Expr]) -> Expr:
     return total(apply("if", w, term * w, ZERO) for term, w in zip(terms, weights, strict=True))
 
 
-def steady_parts(roots: Sequence[Expr], assembler: Assembler) -> list[Expr]:
+def nonreacting_parts(roots: Sequence[Expr], assembler: Assembler) -> list[Expr]:
     """The largest parts of these expressions that no reaction changes."""
     parts: dict[Expr, None] = {}
 

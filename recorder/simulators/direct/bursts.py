@@ -32,7 +32,7 @@ def merged_channels(model: ResolvedModel) -> list[list[Reaction]]:
     """Neighbouring channels of one burst that need the same reactants fire in proportion."""
     if model.tilts:
         return [[reaction] for reaction in model.reactions]
-    runs = groupby(model.reactions, lambda r: (r.burst or r.name, r.reactants))
+    runs = groupby(model.reactions, lambda r: (r.written_name, r.reactants))
     return [list(channels) for _, channels in runs]
 
 

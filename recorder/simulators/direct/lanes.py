@@ -12,7 +12,8 @@ from schemas.kernels.machine import Program, aligned
 # others are the caller's own.
 RUN, DRAW, ROW, CURSOR, SEGMENT, LAST_ROW = range(6)
 # Rows of the float table. `TIME` is when the stay began, and `ARRIVAL` when its candidate comes.
-# The next three are as in the agenda. After the inputs comes a row for each guarded reaction.
+# The next three are the agenda's `STOP`, `WAITED` and `WASTE`.
+# After the inputs comes a row for each guarded reaction.
 ACTIVE, STATUS, TIME, ARRIVAL, LANE_STOP, LANE_WAITED, LANE_WASTE, INPUTS = range(8)
 # The status of a lane at the candidate that the loop stopped before.
 GOING, ALARMED, INVALID, STOPPED, INVALID_AT_ARRIVAL = 0.0, 1.0, 2.0, 3.0, 4.0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recorder.simulators.agenda.agenda import Agenda, Verdict, attend, take_up
+from recorder.simulators.agenda.agenda import Agenda, StayEnd, attend, take_up
 from recorder.simulators.agenda.registers import STOP, TRIAL, VALUES, WAITED, WASTE
 from recorder.simulators.base import Job
 from recorder.simulators.direct.interpreted import Interpreter, interpret
@@ -40,13 +40,13 @@ from schemas.arrays import Floats
 from schemas.kernels.jit import kernel
 from schemas.kernels.linking import inlined
 from schemas.kernels.native import run_native
-from schemas.model.resolved import MAX_COUNT
+from schemas.model.counts import MAX_COUNT
 
 # Keeps the lanes' rows from competing for the same cache sets.
 PADDING = 72
 # About a second of entering and leaving the loop. A call that has logged a step ends then.
 _MOST_ROUNDS = 1 << 20
-# Statuses of the caller's own: the lane has a new run or has had an event; it is to be given up.
+# Two statuses that the loop never sets: the lane has a new run or has had an event; it is to pause.
 _CHANGED, _PAUSED = -1.0, -2.0
 
 
@@ -82,7 +82,7 @@ def _load(job: Job, agenda: Agenda | None, lanes: Lanes, i: int, cursors: Cursor
 
 
 @inlined
-def _consult(agenda: Agenda, lanes: Lanes, i: int, values: int, step: int) -> Verdict:
+def _consult(agenda: Agenda, lanes: Lanes, i: int, values: int, step: int) -> StayEnd:
     """Pass the lane's state to its agenda, and back once that has been attended to."""
     (ints, floats), r = lanes, agenda.registers[i]
     status, time = floats[STATUS, i], floats[TIME, i]
@@ -91,15 +91,15 @@ def _consult(agenda: Agenda, lanes: Lanes, i: int, values: int, step: int) -> Ve
             r[VALUES + s] = floats[INPUTS + s, i]
         r[TRIAL], r[WAITED], r[WASTE] = ints[DRAW, i], floats[LANE_WAITED, i], floats[LANE_WASTE, i]
     if status == _PAUSED:
-        return Verdict(CONTINUES, time, NONE, 0)
+        return StayEnd(CONTINUES, time, NONE, 0)
     arrival = floats[ARRIVAL, i] if status == STOPPED else np.nan
-    verdict = attend(agenda, i, ints[RUN, i], step, time, arrival)
+    end = attend(agenda, i, ints[RUN, i], step, time, arrival)
     for k in range(len(agenda.inputs)):
         floats[INPUTS + k, i] = r[agenda.inputs[k]]
     floats[LANE_STOP, i], floats[LANE_WAITED, i] = r[STOP], r[WAITED]
     floats[LANE_WASTE, i] = r[WASTE]
     ints[DRAW, i] = int(r[TRIAL]) if agenda.windows.thinned else step
-    return verdict
+    return end
 
 
 @inlined
@@ -110,35 +110,35 @@ def _serve(
     i: int,
     cursors: Cursors,
     log: StepLog,
-) -> Verdict:
+) -> StayEnd:
     """Deal with the status of lane `i`. That leaves it going, idle, or changed by an event."""
     ints, floats = lanes
     c, segment, row, status = ints[CURSOR, i], ints[SEGMENT, i], ints[ROW, i], floats[STATUS, i]
     step, time = cursors.step[c] + row - log.segments.start[segment], floats[TIME, i]
-    verdict = Verdict(CONTINUES, time, NONE, 0)
+    end = StayEnd(CONTINUES, time, NONE, 0)
     if status in (INVALID, INVALID_AT_ARRIVAL):
         time = time if status == INVALID else floats[ARRIVAL, i]
-        verdict = Verdict(CONTINUES, time, BAD_PROPENSITY, 0)
+        end = StayEnd(CONTINUES, time, BAD_PROPENSITY, 0)
     elif agenda is not None:
-        verdict = _consult(agenda, lanes, i, cursors.values.shape[1], step)
+        end = _consult(agenda, lanes, i, cursors.values.shape[1], step)
     elif status == STOPPED:
-        verdict = Verdict(END, job.t_end, NONE, 0)
+        end = StayEnd(END, job.t_end, NONE, 0)
     floats[STATUS, i], u = GOING, np.nan
-    if verdict.ending != CONTINUES:
-        log.reaction[row], log.dwell[row] = verdict.ending, verdict.time - time
+    if end.ending != CONTINUES:
+        log.reaction[row], log.dwell[row] = end.ending, end.time - time
         ints[ROW, i] += 1
         if agenda is None or not agenda.windows.thinned:
             u = uniforms(job.seed, ints[RUN, i], step, 0)[0]
-    elif status != _PAUSED and verdict.kind == NONE:
-        return verdict
-    close_segment(log, cursors, c, segment, ints[ROW, i], verdict.time, verdict.ending, u)
+    elif status != _PAUSED and end.kind == NONE:
+        return end
+    close_segment(log, cursors, c, segment, ints[ROW, i], end.time, end.ending, u)
     for s in range(cursors.values.shape[1]):
         cursors.values[c, s] = floats[INPUTS + s, i]
-    if verdict.ending not in (CONTINUES, END) and _has_room(lanes, i, log):
-        floats[STATUS, i], floats[TIME, i] = _CHANGED, verdict.time
+    if end.ending not in (CONTINUES, END) and _has_room(lanes, i, log):
+        floats[STATUS, i], floats[TIME, i] = _CHANGED, end.time
     else:
         floats[ACTIVE, i] = 0
-    return verdict
+    return end
 
 
 @inlined
@@ -187,9 +187,9 @@ def lockstep(
                 if floats[STATUS, i] == _CHANGED:
                     ints[SEGMENT, i] = open_segment(log, cursors, ints[CURSOR, i], ints[ROW, i])
                     careful |= _largest_count(loop, lanes, i) + loop.rows * loop.growth > MAX_COUNT
-                verdict = _serve(job, agenda, lanes, i, cursors, log)
-                if verdict.kind != NONE:
-                    return fault(verdict.kind, ints[CURSOR, i], verdict.culprit)
+                end = _serve(job, agenda, lanes, i, cursors, log)
+                if end.kind != NONE:
+                    return fault(end.kind, ints[CURSOR, i], end.culprit)
             ticks = min(ticks, ints[LAST_ROW, i] - ints[ROW, i])
             active += int(floats[ACTIVE, i])
         if pausing:

@@ -64,7 +64,7 @@ class Direct(Simulator):
 
     @cached_property
     def guarded(self) -> list[int]:
-        # One channel speaks for its burst.
+        # The first channel of a burst stands for all of them.
         firsts = set(self._aliases.start.tolist())
         return [j for j in super().guarded if j in firsts]
 

@@ -53,7 +53,7 @@ _Carried = dict[tuple[str, int], Value]
 
 
 def effects_of(network: Network, aliases: Aliases) -> Effects:
-    """On each species that reactions change."""
+    """What each channel does to each species that reactions change."""
     tables = network.dense_changes(_reacting(network)).astype(np.int64).tolist()
     return Effects(tables, aliases, 8 * reaction_type(network.model).itemsize)
 
@@ -197,8 +197,8 @@ class StepLoop:
         if self.alarmed:
             status = alarm.compare("==", 0).where(status, ALARMED)
         if self.thinned:
-            impatient = carried["floats", LANE_WASTE].compare(">", self._constant(0))
-            status = impatient.where(ALARMED, status)
+            wasteful = carried["floats", LANE_WASTE].compare(">", self._constant(0))
+            status = wasteful.where(ALARMED, status)
         active = self._load("floats", ACTIVE)
         # A state that an event is about to change gives no cause for a warning.
         counts = status.compare("!=", ALARMED) & active.compare("!=", 0)
@@ -224,15 +224,15 @@ class StepLoop:
         builder, program = self.builder, self.programs.exact
         offset = 1 + len(self.programs.rates.registers)
         quick = self._evaluate(program, offset, carried, time, approximate=True)
-        doubtful = ~self._partial_sums(quick)[1] & self._load("floats", ACTIVE).compare("!=", 0)
+        invalid = ~self._partial_sums(quick)[1] & self._load("floats", ACTIVE).compare("!=", 0)
         before = builder.block
-        # Unless they make a rate negative.
-        with builder.if_then(doubtful.any(), likely=False):
+        # A rate that comes out negative may be so only by those bits, and is worked out exactly.
+        with builder.if_then(invalid.any(), likely=False):
             slow = self._evaluate(program, offset, carried, time)
-            mended = [doubtful.where(a, b) for a, b in zip(slow, quick, strict=True)]
+            corrected = [invalid.where(a, b) for a, b in zip(slow, quick, strict=True)]
             after = builder.block
         rates = [builder.phi(rate.raw.type) for rate in quick]
-        for phi, a, b in zip(rates, quick, mended, strict=True):
+        for phi, a, b in zip(rates, quick, corrected, strict=True):
             phi.add_incoming(a.raw, before)
             phi.add_incoming(b.raw, after)
         return [Value(builder, phi) for phi in rates]
@@ -250,10 +250,10 @@ class StepLoop:
             return moved
         kept, waste = target.compare("<", sums[-1]), carried["floats", LANE_WASTE]
         moved["ints", ROW] = carried["ints", ROW] + self._if_active(kept.constant(1))
-        forgiven = waste.compare(">", TOLERATED).where(waste - TOLERATED, 0.0)
+        lessened = waste.compare(">", TOLERATED).where(waste - TOLERATED, 0.0)
         return {place: kept.where(value, carried[place]) for place, value in moved.items()} | {
             ("floats", LANE_WAITED): kept.where(0.0, dwell),
-            ("floats", LANE_WASTE): kept.where(forgiven, waste + 1),
+            ("floats", LANE_WASTE): kept.where(lessened, waste + 1),
         }
 
     def _log(self, tick: Any, carried: _Carried, chosen: Value, dwell: Value) -> None:

@@ -1,4 +1,4 @@
-"""What the methods for large sparse networks share in Python: their tables."""
+"""What the simulators for large sparse networks share in Python: their tables."""
 
 from abc import abstractmethod
 from functools import cached_property
@@ -19,7 +19,7 @@ from schemas.arrays import Floats
 from schemas.bulk import in_bulk
 from schemas.expressions.trees import ZERO
 
-# About a second, if every step were the dearest.
+# About a second, if every step made the most updates.
 _UPDATES_PER_CALL = 1 << 29
 
 
@@ -73,5 +73,5 @@ class Sparse(Simulator):
     @cached_property
     def _steps_per_call(self) -> int:
         lists = self.tables.bundles.readers, self.tables.laws.instructions
-        dearest = 128 + sum(int(np.diff(start).max(initial=0)) for start, _ in lists)
-        return max(2 * STRETCH, _UPDATES_PER_CALL // dearest)
+        most_updates = 128 + sum(int(np.diff(start).max(initial=0)) for start, _ in lists)
+        return max(2 * STRETCH, _UPDATES_PER_CALL // most_updates)

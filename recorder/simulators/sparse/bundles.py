@@ -2,7 +2,7 @@
 
 A run's *registers* hold its inputs, counts first, and after them every intermediate result of the
 factors. Each propensity is then a coefficient times three registers. Reactions that differ only in
-the coefficient form one *bundle*, which a method updates and draws as a whole.
+the coefficient form one *bundle*, which a simulator updates and draws as a whole.
 """
 
 from collections.abc import Iterable, Sequence
@@ -51,7 +51,7 @@ class Laws(NamedTuple):
 
     code: Indices
     outputs: Indices  # the registers of the factors, then of the laws that a guard overrides
-    factors: int  # how many of the outputs are
+    factors: int  # how many of the outputs are factors
     alarm: int  # a register
     instructions: Lists  # for each input, the rows of `code` that depend on it
     affected: Lists  # and the outputs that do

@@ -1,4 +1,4 @@
-"""Random numbers made many at a time, which vectorises, for a method that uses them one by one."""
+"""Random numbers made many at a time, which vectorises, and handed out one by one."""
 
 from typing import NamedTuple
 

@@ -42,7 +42,8 @@ class Bounds(NamedTuple):
     slack: Floats  # its interval widens by this many times its square root
     species: int  # how many of the registers are counts
     read: Indices  # those registers
-    led: Indices  # the bundles from `led[r]` to `led[r + 1]` have register r as their first
+    # The bundles from `first_bundle[r]` to `first_bundle[r + 1]` have register r as their `first`.
+    first_bundle: Indices
     groups: Groups
 
 
@@ -58,15 +59,16 @@ class RssaCr(Sparse):
 
     @cached_property
     def _slack(self) -> Floats:
-        """The more bundles a count's leaving would update, the more rejections it is worth."""
+        """A count that many bundles read has a wider interval, as leaving it updates them all."""
         readers = np.diff(self.tables.bundles.readers.start)
         return np.clip(np.log2(np.maximum(readers, 1)) / 2 - 1, 0, 3)
 
     @cached_property
     def _order(self) -> tuple[Indices, Indices]:
         bundles, registers = self.tables.bundles, len(self.tables.registers)
-        led = np.searchsorted(bundles.first, np.arange(registers + 1))
-        return np.unique([bundles.first, bundles.second, bundles.scale]), led.astype(np.uint32)
+        first_bundle = np.searchsorted(bundles.first, np.arange(registers + 1))
+        read = np.unique([bundles.first, bundles.second, bundles.scale])
+        return read, first_bundle.astype(np.uint32)
 
 
 @inlined
@@ -94,7 +96,7 @@ def _reset(tables: Tables, bounds: Bounds) -> None:
     # Most species of a large network are absent, and so most bundles need no look.
     for r in bounds.read:
         if bounds.high[r] > 0:
-            for b in range(bounds.led[r], bounds.led[r + 1]):
+            for b in range(bounds.first_bundle[r], bounds.first_bundle[r + 1]):
                 weigh(bounds.groups, b, rate(tables.bundles, b, bounds.high))
 
 
@@ -106,7 +108,7 @@ def _notice(tables: Tables, bounds: Bounds, r: int) -> None:
 
 
 @inlined
-def _pin(tables: Tables, bounds: Bounds, r: int) -> None:
+def _shrink_to_point(tables: Tables, bounds: Bounds, r: int) -> None:
     if bounds.high[r] > tables.registers[r]:
         bounds.low[r] = bounds.high[r] = tables.registers[r]
         _bound_readers(tables, bounds, r)
@@ -126,7 +128,7 @@ def _draw(tables: Tables, bounds: Bounds, stay: Stay) -> tuple[float, int]:
         trial += 1
         if trial > _PATIENCE:
             for r in (bundles.first[b], bundles.second[b], bundles.scale[b]):
-                _pin(tables, bounds, r)
+                _shrink_to_point(tables, bounds, r)
             ceiling = sum_of_ceilings(bounds.groups)
     return np.nan, 0
 

@@ -1,6 +1,6 @@
-"""The kernel that the sparse methods share: everything but drawing the next reaction.
+"""The kernel that the sparse simulators share: everything but drawing the next reaction.
 
-Such a method keeps an *index* of the bundles, and gives `simulate` four functions on it:
+Each keeps an *index* of the bundles, and gives `simulate` four functions on it:
 
     reset(tables, index)               forget the past, so that only the registers matter
     notice(tables, index, register)    take account of a register's new value
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recorder.simulators.agenda.agenda import Agenda, Verdict, attend, take_up
+from recorder.simulators.agenda.agenda import Agenda, StayEnd, attend, take_up
 from recorder.simulators.agenda.registers import STOP, TRIAL, VALUES, WAITED, WASTE, WINDOW_END
 from recorder.simulators.agenda.windows import TOLERATED
 from recorder.simulators.base import Job
@@ -31,7 +31,7 @@ from schemas.archive.format import CONTINUES, END, MAX_SEGMENT_STEPS, Cursors
 from schemas.arrays import Floats
 from schemas.kernels.linking import inlined
 from schemas.kernels.machine import copy, execute_one
-from schemas.model.resolved import MAX_COUNT
+from schemas.model.counts import MAX_COUNT
 
 # The steps between resets. It is part of what a seed means, and the smallest log holds twice this.
 STRETCH = 1 << 12
@@ -50,7 +50,7 @@ class Stay(NamedTuple):
 
 
 class Call(NamedTuple):
-    """What every method's kernel passes on to `simulate`."""
+    """What every simulator's kernel passes on to `simulate`."""
 
     job: Job
     tables: Tables
@@ -80,20 +80,20 @@ def simulate(
             if agenda is not None and not take_up(agenda, 0, c, step, values):
                 break
             segment = open_segment(log, cursors, c, log.used[ROWS])
-            time, verdict = _react(reset, notice, draw, index, call, agenda, c)
+            time, end = _react(reset, notice, draw, index, call, agenda, c)
             row, u = log.used[ROWS], np.nan
-            if verdict.ending != CONTINUES:
-                log.reaction[row], log.dwell[row] = verdict.ending, verdict.time - time
+            if end.ending != CONTINUES:
+                log.reaction[row], log.dwell[row] = end.ending, end.time - time
                 log.used[ROWS] += 1
-            if verdict.ending != CONTINUES and not len(call.factors.routines):
+            if end.ending != CONTINUES and not len(call.factors.routines):
                 # A stay has no memory, so what is left of it is a new exponential.
-                extra = PAST_END_DRAW if verdict.ending == END else PAST_EVENT_DRAW
+                extra = PAST_END_DRAW if end.ending == END else PAST_EVENT_DRAW
                 step += row - log.segments.start[segment]
                 u = uniforms(job.seed, cursors.run[c], step, extra)[0]
                 u *= math.exp(-total(tables, index) * log.dwell[row]) if log.dwell[row] else 1.0
-            close_segment(log, cursors, c, segment, log.used[ROWS], verdict.time, verdict.ending, u)
-            if verdict.kind != NONE:
-                return fault(verdict.kind, c, verdict.culprit)
+            close_segment(log, cursors, c, segment, log.used[ROWS], end.time, end.ending, u)
+            if end.kind != NONE:
+                return fault(end.kind, c, end.culprit)
     return fault(NONE, 0, 0)
 
 
@@ -106,7 +106,7 @@ def _react(
     call: Call,
     agenda: Agenda | None,
     c: int,
-) -> tuple[float, Verdict]:
+) -> tuple[float, StayEnd]:
     """Log the reactions of one segment, and set the values of cursor `c`.
 
     Returns when the last stay began, and what ended that.
@@ -126,11 +126,11 @@ def _react(
             if reset_at > cursors.step[c]:
                 copy(tables.registers, r[VALUES:], len(values))
             expired = agenda.windows.thinned and arrival >= r[WINDOW_END]
-            verdict = attend(agenda, 0, run, step, time, arrival)
-            if verdict.ending != CONTINUES or verdict.kind != NONE:
+            end = attend(agenda, 0, run, step, time, arrival)
+            if end.ending != CONTINUES or end.kind != NONE:
                 log.used[ROWS] = row
                 copy(r[VALUES:], values, len(values))
-                return time, verdict
+                return time, end
             for k in range(len(agenda.inputs)):
                 tables.inputs[k] = r[agenda.inputs[k]]
             kind = _move_to(notice, tables, index, tables.inputs, raised)
@@ -165,7 +165,7 @@ def _react(
             consult, kind = kind != NONE or tables.registers[tables.laws.alarm] != 0, NONE
     log.used[ROWS] = row
     copy(tables.registers, values, len(values))
-    return time, Verdict(ending, job.t_end if ending == END else time, kind, j)
+    return time, StayEnd(ending, job.t_end if ending == END else time, kind, j)
 
 
 @inlined
