@@ -9,9 +9,10 @@ import numpy as np
 from recorder.simulators.agenda.agenda import Agenda, Plan
 from recorder.simulators.agenda.memory import Memories
 from recorder.simulators.agenda.windows import Rate
-from recorder.simulators.faults import NO_ROOM, Fault
+from recorder.simulators.closed_forms import ClosedForms
+from recorder.simulators.faults import NO_ROOM, NONE, Fault
 from recorder.simulators.starts import initial_values
-from recorder.simulators.step_log import StepLog
+from recorder.simulators.step_log import SEGMENTS, StepLog
 from schemas.archive.format import Cursors
 from schemas.arrays import Floats, Ints
 from schemas.expressions.trees import ZERO, Expr, apply, bind
@@ -43,10 +44,18 @@ class Simulator(ABC):
         """Work for at most a few seconds, adding to the log and moving the cursors.
 
         Returns None, having done nothing, if the log has no room. `raised` has an entry for each
-        of `warnings`, to be made positive when that one applies.
+        of `warnings`, to be made positive when that one applies. A run that cannot go on gives a
+        `Fault`, or a RunError if that is found outside the kernel.
         """
         if not (lanes := self.lanes_for(cursors, log)):
             return None
+        first = log.used[SEGMENTS]
+        found = self._advance(lanes, cursors, log, raised)
+        if found.kind == NONE and self._closed_forms.names:
+            self._closed_forms.check(log.segments.take(slice(first, log.used[SEGMENTS])))
+        return found
+
+    def _advance(self, lanes: int, cursors: Cursors, log: StepLog, raised: Floats) -> Fault:
         overridden, rounded = np.split(raised, [len(self.guarded)])
         if self.plan is None:
             return self.simulate(lanes, None, _for_kernels(cursors), log, overridden)
@@ -71,12 +80,12 @@ class Simulator(ABC):
     def simulate(
         self, lanes: int, agenda: Agenda | None, cursors: Cursors, log: StepLog, overridden: Floats
     ) -> Fault:
-        """Call the method's kernel once. `overridden` has an entry for each of `guarded`."""
+        """Call the simulator's kernel once. `overridden` has an entry for each of `guarded`."""
 
     @property
     @abstractmethod
     def rates(self) -> list[Rate]:
-        """What the method needs worked out between events."""
+        """The rates, in the form that the simulator evaluates between events."""
 
     @cached_property
     def plan(self) -> Plan | None:
@@ -85,6 +94,10 @@ class Simulator(ABC):
         if not (model.events or model.variables or model.timed_reactions):
             return None
         return Plan(self.network, self.rates, self.overridden_laws)
+
+    @cached_property
+    def _closed_forms(self) -> ClosedForms:
+        return ClosedForms(self.network)
 
     @cached_property
     def _memories(self) -> Memories:
@@ -139,8 +152,8 @@ class Simulator(ABC):
         """What a run may give cause to say: one for each of `guarded`, then one for each event."""
         model, reactions = self.network.model, self.network.model.reactions
         return [
-            f"The law of reaction '{reactions[j].burst or reactions[j].name}' was positive while "
-            "it lacked its reactants. Its propensity is zero there."
+            f"The law of reaction '{reactions[j].written_name}' was positive while it lacked "
+            "its reactants. Its propensity is zero there."
             for j in self.guarded
         ] + [
             f"Event '{event.name}' assigned a fractional count, which was rounded (halves up)."

@@ -10,9 +10,10 @@ from schemas.expressions.bounds import Enclosure, bounds
 from schemas.expressions.infix import unparse
 from schemas.expressions.trees import TIME, bind, bind_used, names_in, number, substitute, walk
 from schemas.kernels.linking import subkernel
+from schemas.model.counts import MAX_COUNT
 from schemas.model.draws import draws_in
 from schemas.model.network import Network
-from schemas.model.resolved import MAX_COUNT, Event, start_of
+from schemas.model.resolved import Event, start_of
 
 NONE, BAD_PROPENSITY, OVERFLOW, UNBOUNDED_RATE = range(4)
 BAD_ASSIGNMENT, BAD_DELAY, QUEUE_FULL, ENDLESS_EVENTS, UNDECIDED_TRIGGER = range(4, 9)
@@ -66,9 +67,8 @@ def explain(network: Network, found: Fault, run: int, time: float, values: Float
             remedy = _about_draws(model.events[found.culprit]) or remedy
     elif found.kind == NO_SOLUTION:
         (starts,) = (list(event.solver.rates) for event in model.events if event.solver)
-        first = {name for name in model.ruled if start_of(name) == starts[found.culprit]}
-        problem = f"The rate rule for '{min(first)}' blows up or is no number"
-        remedy = "Correct the rule, or lower `t_end`."
+        (name,) = (name for name in model.ruled if start_of(name) == starts[found.culprit])
+        return rule_error(network, name, run, time, values)
     elif found.kind == OVERFLOW:
         reaction = model.reactions[found.culprit]
         problem = f"Reaction '{reaction.name}' makes a count overflow, past {MAX_COUNT:.1e}"
@@ -87,9 +87,22 @@ def explain(network: Network, found: Fault, run: int, time: float, values: Float
         remedy = f"It must be finite and not negative: correct '{written}' or the values in it."
         if rates[j] < 0 and any(node.op == "sub" for node in walk([law])):
             remedy += " If it is forward minus reverse, write two reactions."
-    named = sorted(_state(network, values, time).items(), key=lambda item: item[0] not in first)
-    state = listing((f"{name} = {value:.16g}" for name, value in named), most=12)
-    return RunError(f"{problem}, in run {run} at time {time:.6g}, with {state}. {remedy}", run)
+    return _run_error(problem, remedy, run, time, _state(network, values, time), first)
+
+
+def rule_error(network: Network, variable: str, run: int, time: float, values: Floats) -> RunError:
+    problem = f"The rate rule for '{variable}' blows up or is no number"
+    remedy = "Correct the rule, or lower `t_end`."
+    return _run_error(problem, remedy, run, time, _state(network, values, time), {variable})
+
+
+def _run_error(
+    problem: str, remedy: str, run: int, time: float, state: dict[str, float], first: set[str]
+) -> RunError:
+    """The state is abridged, so the names in `first` are listed before the others."""
+    named = sorted(state.items(), key=lambda item: item[0] not in first)
+    shown = listing((f"{name} = {value:.16g}" for name, value in named), most=12)
+    return RunError(f"{problem}, in run {run} at time {time:.6g}, with {shown}. {remedy}", run)
 
 
 def _state(network: Network, values: Floats, time: float) -> dict[str, float]:
