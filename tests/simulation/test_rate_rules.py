@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import erf
 
 import allsteps
-from recorder.readers.rate_rules.courses import affine
+from schemas.expressions.calculus import affine
 from schemas.expressions.trees import apply, bind, names_in, number, symbol
 
 Y = symbol("y")
@@ -121,6 +121,31 @@ def test_a_threshold_fires_once_though_growth_then_slows(trigger, rate):
     assert set(runs["n"].values.ravel()) == {1}
 
 
+@pytest.mark.parametrize("rules", ["x' = g*x; y' = g*y/3", "x' = g*x*y; y' = g*x/3"])
+@pytest.mark.parametrize(
+    "event",
+    [
+        "x + y > 2.9: x = y, y = x, g = g/1e4",
+        "x + y >= 2.9: x = x + y/3, y = 2*y/3, g = g/1e4",
+        "x + y == 2.9: x = x + y/3, y = 2*y/3, g = -g/1e4",
+        "floor(x + y + 0.1) >= 3: x = x + y/3, y = 2*y/3",
+    ],
+)
+def test_an_event_that_leaves_its_trigger_on_the_threshold_fires_once(rules, event):
+    model = "x = uniform(1, 1.5); g = 10^uniform(-4, 0); y = 2.9 - x - g*uniform(0.1, 0.3); n = 0\n"
+    model += f"{rules}; at {event}, n = n + 1"
+    runs = allsteps.simulate(model, t_end=0.5, times=0.5, of="n", runs=300, seed=1, workers=1)
+    assert set(runs["n"].values.ravel()) == {1}
+
+
+@pytest.mark.parametrize(("back", "firings"), [("2 - 1e-13", 2), ("2 - 1e-6", 2), ("2.1", 1)])
+def test_a_small_step_back_from_a_threshold_is_no_rounding(back, firings):
+    model = "V = 1.99999; V' = V/1e4; n = 0\n"
+    model += f"at V > 2: V = piecewise({back}, n < 1, 3), n = n + 1"
+    runs = allsteps.simulate(model, t_end=1, times=1, of="n", runs=1, seed=1, workers=1)
+    assert runs["n"].item() == firings
+
+
 def test_a_solution_drives_reactions_and_does_not_depend_on_the_end_time():
     model = "=> X; 3*V; X = 0; V = uniform(0.1, 0.5); V' = V*(1 - V); V0 = V"
     options = {"runs": 2000, "seed": 1, "workers": 1, "times": 4}
@@ -163,6 +188,10 @@ REFUSALS = {
     r"rule for 'V' blows up.* at time 0.367": BIRTH + "V' = exp(V)",
     r"rule for 'V' blows up.* at time 1.5, ": BIRTH + "V' = 1/(1.5 - time)",
     r"rule for 'W' blows up or is no number.* at time 1, ": BIRTH + "W = 0; W' = sqrt(1 - time)",
+    r"rule for 'W' blows up.* at time 0.709783, with W = inf": BIRTH + "W = 1; W' = 1000*W",
+    r"rule for 'W' blows up.* at time 1.20978, ": BIRTH
+    + "W = 1; g = 0; W' = g*W; at time > 0.5: g = 1000; at time > 1.5: W = 1, g = 0",
+    r"rule for 'W' blows up or is no number.* at time 0, ": BIRTH + "W = 1; k = 0; W' = 1/k",
     "rule for 'V' reads X, which reactions change": BIRTH + "V' = r; r := X/2",
     "rule for 'V' draws from normal": BIRTH + "V' = r; r := normal(0, 1)",
     "rate rule.* draws from normal": BIRTH + "V' = normal(0, 1)",

@@ -148,7 +148,17 @@ def test_periodic_doses_come_at_the_decimal_times(period, phase, shift, scale):
     np.testing.assert_allclose(firings(model, float(30 * p), 1)[0], np.array(exact, float), 1e-11)
 
 
-@pytest.mark.parametrize("trigger", ["2*time > time + time", "time - time == 0"])
+@pytest.mark.parametrize(
+    "trigger",
+    [
+        "2*time > time + time",
+        "time - time == 0",
+        "sin(time)^2 + cos(time)^2 == 1",
+        "sin(time)^2 + cos(time)^2 > 1",
+        "floor(cosh(time)^2 - sinh(time)^2) == 0",
+        "(Y + 1)*(sin(time)^2 + cos(time)^2) < Y + 1",
+    ],
+)
 def test_a_trigger_that_only_rounding_decides_is_refused(tmp_path, trigger):
     with pytest.raises(allsteps.AllstepsError, match="too near its threshold"):
         allsteps.record(model_with(trigger), tmp_path / "a", t_end=1, runs=1, seed=1)

@@ -21,6 +21,8 @@ from recorder.simulators.agenda.registers import (
 )
 from schemas.arrays import Array
 from schemas.expressions.bounds import Enclosure, bounds
+from schemas.expressions.calculus import NotSmoothError, derivatives
+from schemas.expressions.comparisons import size_of_terms
 from schemas.expressions.trees import (
     ONE,
     TIME,
@@ -29,6 +31,7 @@ from schemas.expressions.trees import (
     apply,
     fold,
     rebuilt,
+    substitute,
     symbol,
     total,
     walk,
@@ -41,8 +44,10 @@ KNOWN, SEARCHED, BOXED = range(3)
 # A switch's registers: when to look at it again; the length and the margin of its last box; its
 # value; its `_offset`; and from `BOX` on, the least and the most of each thing that it reads.
 NEXT, SPAN, SLACK, HELD, OFFSET, BOX = range(6)
+# A few units in the last place, relative to the size of the argument's terms.
+_TIE = 2.0**-50
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
-# Of each operation, how many operands are truth values.
+# How many of an operation's first operands are truth values.
 _TRUTHS = {"and": 2, "or": 2, "not": 1, "if": 1}
 
 SWITCH = np.dtype(
@@ -54,6 +59,7 @@ SWITCH = np.dtype(
             "until",  # if it reads a step of the rate rules, the register of that step's end; or -1
             # Routines: whether what it reads has left the box; a new box; bounds on its argument.
             *("outside", "enclose", "bounds"),
+            "tie",  # the routine of `_tie`
         )
     ]
 )
@@ -132,13 +138,31 @@ class Switches:
             assembler.routine([total(outside.values())]),
             assembler.routine([_offset(argument), *edges], into=first + OFFSET),
             assembler.routine(bounds([argument], box)[0]),
+            assembler.routine(_tie(kind, argument)),
         )
         self._rows.append((kind, search, event, first, first + BOX + len(edges), until, *routines))
         return self._held.setdefault((kind, argument), named(first + HELD))
 
 
+def _tie(kind: int, argument: Expr) -> list[Expr]:
+    """At the time `SINCE`: whether the argument is within rounding of a threshold, and its slope.
+
+    The slope is zero where it has no formula, as for a table.
+    """
+    (argument,) = substitute([argument], {TIME: named(SINCE)})
+    distance = argument if kind == SIGN else argument - apply("floor", argument + 0.5)
+    is_tie = apply("lt", apply("abs", distance), fold([argument], size_of_terms)[0] * _TIE)
+    try:
+        return [is_tie, *derivatives([argument], {named(SINCE).name: 1.0})]
+    except NotSmoothError:
+        return [is_tie, ZERO]
+
+
 def _offset(argument: Expr) -> Expr:
-    """Of a linear argument, how much is added to the time, whose last digits that rounds away."""
+    """For an argument that is linear in time, the size of its constant terms as a time; else zero.
+
+    Adding them rounds away the last digits of the time, so an instant is that much wider.
+    """
 
     def visit(node: Expr, args: list[tuple[Expr, Expr] | None]) -> tuple[Expr, Expr] | None:
         """Its slope, and the size of its constant terms."""
