@@ -10,7 +10,8 @@ from analyzer.estimators.base import Estimator
 from analyzer.pilot.burn_in import Pilot
 from analyzer.replay.collector import Collector
 from schemas.errors import AllstepsError
-from schemas.expressions.trees import names_in, uses_time
+from schemas.expressions.calculus import is_condition
+from schemas.expressions.trees import Expr, names_in, uses_time
 
 T = TypeVar("T")
 
@@ -38,6 +39,19 @@ class BuiltIn(Collector):
     def _observables(self, pilot: Pilot, values: Mapping[str, float] | None = None) -> Observables:
         network = pilot.runs.network
         return Observables(network, parse_observables(network.model, self.context.of), values or {})
+
+    def _conditions(self, pilot: Pilot, purpose: str) -> list[Expr]:
+        """The observables, which must be conditions on the state."""
+        if not self.context.of:
+            raise AllstepsError(f"{self.name} needs a condition {purpose}, such as `of='I == 0'`.")
+        conditions = [pilot.runs.network.model.parse(text) for text in self.context.of]
+        for text, condition in zip(self.context.of, conditions, strict=True):
+            if not is_condition(condition) or uses_time(condition):
+                raise AllstepsError(
+                    f"{self.name} needs a condition on the state alone, such as 'X >= 10'; "
+                    f"'{text}' is not one."
+                )
+        return conditions
 
     def _window_start(self, pilot: Pilot, observables: Observables) -> float:
         # An event may set back what grows with time, as division does a cell's volume.

@@ -15,9 +15,6 @@ from analyzer.replay.evaluator import Evaluator
 from analyzer.stats.intervals import LEVEL, Unseen, interval
 from analyzer.stats.jackknife import Spread, jackknife, ratio
 from schemas.arrays import Floats, Ints
-from schemas.errors import AllstepsError
-from schemas.expressions.calculus import is_condition
-from schemas.expressions.trees import uses_time
 from schemas.results import Caution, Row
 
 # For each block: the condition, the run and the time of each first passage in it.
@@ -39,18 +36,8 @@ class Passage(BuiltIn):
         return RarePassage if alone and "wrt" in options else cls
 
     def plan(self, pilot: Pilot) -> None:
-        context, network = self.context, pilot.runs.network
-        self._times = context.times
-        if not context.of:
-            raise AllstepsError("passage needs a condition to wait for, such as `of='I == 0'`.")
-        conditions = [network.model.parse(text) for text in context.of]
-        for text, condition in zip(context.of, conditions, strict=True):
-            if not is_condition(condition) or uses_time(condition):
-                raise AllstepsError(
-                    f"passage needs a condition on the state alone, such as 'X >= 10'; "
-                    f"'{text}' is not one."
-                )
-        self._evaluator = Evaluator(network, conditions)
+        self._times = self.context.times
+        self._evaluator = Evaluator(pilot.runs.network, self._conditions(pilot, "to wait for"))
 
     def start(self) -> Passages:
         return []

@@ -15,7 +15,7 @@ from schemas.model.network import Network
 
 # Schmeiser (1982): an interval needs 10 replicates, and gains little from more than about 30.
 ENOUGH_RUNS, _MOST_BATCHES = 10, 32
-_FEWEST_BINS, _PARTS = 4, 512
+_FEWEST_BINS, PARTS = 4, 512
 # So many correlation times to a batch leave a bias of an eighth, which is then corrected.
 _BATCH_LENGTH = 8
 # Estimates agree within this many standard errors, in Lepski's (1990) choice of a window.
@@ -35,7 +35,7 @@ class Variety(Enum):
         return Variety.PARAMETERS if drawn - species else Variety.COUNTS if drawn else Variety.NONE
 
 
-def window_edges(runs: int, start: float, stop: float, parts: int = _PARTS) -> Floats:
+def window_edges(runs: int, start: float, stop: float, parts: int = PARTS) -> Floats:
     """Of a power of two of bins. All the runs together have at least so many `parts`."""
     return np.linspace(start, stop, 1 + max(_FEWEST_BINS, 1 << ((parts - 1) // runs).bit_length()))
 
