@@ -8,6 +8,7 @@ from typing import Any
 
 from analyzer.collectors import CollectorLike, load_collector
 from analyzer.collectors.base import configured, options_of
+from analyzer.collectors.crosscorrelation import Crosscorrelation
 from analyzer.dynamics.smooth_statistics import OF_ONE, OF_PAIRS
 from analyzer.estimators import ESTIMATORS
 from analyzer.replay.collector import Collector, Context
@@ -49,7 +50,10 @@ class Request:
 
 def make_request(options: Mapping[str, Any]) -> Request:
     """Each option goes to the collectors and estimators that have a field of its name."""
-    _check_times(options.get("burn_in"), options.get("times", ()), options.get("points"))
+    times = options.get("times", ())
+    if set(map(str, options.get("collector", ()))) == {Crosscorrelation.name}:
+        times = [abs(lag) for lag in times]
+    _check_times(options.get("burn_in"), times, options.get("points"))
     if options.get("block_size", 1) < 1:
         raise AllstepsError(f"`block_size` must be at least 1, not {options['block_size']}.")
     for name in options.get("stat", ()):

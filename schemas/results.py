@@ -20,7 +20,8 @@ WHAT = ("collector", "method", "observable", "statistic")
 COORDINATES = ("time", "value", "lag", "parameter", "archive")
 ESTIMATE = ("estimate", "stderr", "low", "high", "runs")
 DIAGNOSTICS = ("gain", "eta", "ess", "note", "best")
-COLUMNS = (*WHAT, *COORDINATES, *ESTIMATE, *DIAGNOSTICS)
+# `frequency` is last, so that the columns of the release keep their places.
+COLUMNS = (*WHAT, *COORDINATES, *ESTIMATE, *DIAGNOSTICS, "frequency")
 
 
 class Caution(Enum):
@@ -67,6 +68,12 @@ class Caution(Enum):
     CANNOT_BE_MET = "no run can meet the condition here, however many there are"
     ROUNDING = "lost to rounding: ask for this time alone, or subtract the mean in `of`"
     LONG_MEMORY = "correlations remain over much of a run: raise `t_end`"
+    BLURRED = (
+        "correlations outlast the longest lag: the spectrum is blurred here. Raise `t_end`, unless "
+        "the runs already span hundreds of periods"
+    )
+    NO_SPELL = "the runs hold no such spell after the burn-in: record more, or longer ones"
+    ENDLESS_SPELL = "no such spell ended: only a lower bound. Raise `t_end`, unless none can end"
     CENSORED_MEDIAN = "censored: the median is past the end time. Raise `t_end`"
     CENSORED_LIMIT = "censored: no upper limit. Raise `t_end`"
     CENSORED_MEAN = (
@@ -79,7 +86,7 @@ class Caution(Enum):
         """Whether more runs can make it go away."""
         return self.name in (
             *("FEW_CARRIERS", "RARE_TURN", "FEW_FIRINGS", "NO_ERROR_BAR"),
-            *("FEW_HITS", "HEAVY_TAIL", "ONE_SIDED", "SELDOM_MET", "NEVER_MET"),
+            *("FEW_HITS", "HEAVY_TAIL", "ONE_SIDED", "SELDOM_MET", "NEVER_MET", "NO_SPELL"),
             *("NEVER_SEEN", "NO_VARIATION", "NO_SLOPE", "UNDEFINED", "CENSORED_LIMIT"),
         )
 

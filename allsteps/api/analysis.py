@@ -47,7 +47,8 @@ def analyze(
         archive: A path, an `Archive` or a `Scan`, or several. Those that are alike are pooled.
             Others stand side by side, with a column for each value in which they differ.
         collector: What to estimate: steady (the default), course, distribution, passage,
-            autocorrelation, or file.py:Name. In Python, also a `Collector` class or instance.
+            autocorrelation, crosscorrelation, spectrum, dwell, or file.py:Name. In Python, also a
+            `Collector` class or instance.
         method: Any of tf, aps, virtual, lookahead, cv. Default: tf and what applies cheaply.
         of: Observables, such as S1, 'U*V' or 'I == 0'. Default: each species.
         stat: Any of mean (the default), var, sd, fano, cv2, median, a quantile such as q05 or
@@ -56,7 +57,8 @@ def analyze(
             must hold.
         burn_in: Leave out the time before this. Default: chosen from the runs.
         times: The times, or the lags, to report.
-        points: So many evenly spaced times instead. Default: 51.
+        points: So many evenly spaced times instead, or so many frequencies. Default: 51, and
+            101 for crosscorrelation and spectrum.
         depth: How many steps lookahead takes. Default: 2.
         wrt: Also give the derivatives in these parameters.
         set: Reweight the runs to other values of parameters, as in k1=5.2. In Python, also a dict.

@@ -34,7 +34,8 @@ Statistics = (
     Literal["mean", "var", "sd", "fano", "cv2", "median", "q05", "q95", "cov", "corr"] | Names
 )
 _Collector = Union[
-    Literal["steady", "course", "distribution", "passage", "autocorrelation"],
+    Literal["steady", "course", "distribution", "passage"],
+    Literal["autocorrelation", "crosscorrelation", "spectrum", "dwell"],
     str,
     "Collector",
     type["Collector"],

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
     from analyzer.analysis import Result
 
-_NUMERIC = ("time", "lag", "estimate", "stderr", "low", "high", "gain", "eta", "ess")
+_NUMERIC = ("time", "lag", "frequency", "estimate", "stderr", "low", "high", "gain", "eta", "ess")
 
 
 class _Shared(dict[str, Any]):

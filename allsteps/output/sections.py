@@ -13,7 +13,7 @@ from schemas.model.sweeps import column_for
 from schemas.results import COLUMNS, Row, about, grouped, is_drifting, rivals
 
 _SERIES = ("observable", "statistic", "parameter")
-_AXES = ("time", "value", "lag")
+_AXES = ("time", "value", "lag", "frequency")
 _TITLES = {"observable": "of", "statistic": "stat", "parameter": "wrt"}
 _OWN_TITLES = frozenset(_TITLES.values())
 _FEWEST_POINTS, _MOST_BURN_INS = 3, 4

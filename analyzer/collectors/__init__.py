@@ -11,9 +11,12 @@ from typing import Any
 
 from analyzer.collectors.autocorrelation import Autocorrelation
 from analyzer.collectors.base import BuiltIn, configured
+from analyzer.collectors.crosscorrelation import Crosscorrelation
 from analyzer.collectors.distribution import Distribution
+from analyzer.collectors.dwell import Dwell
 from analyzer.collectors.moments import Course, Steady
 from analyzer.collectors.passage import Passage
+from analyzer.collectors.spectrum import Spectrum
 from analyzer.replay.block import COLUMNS, WEIGHT
 from analyzer.replay.collector import Collector
 from analyzer.replay.tasks import blaming
@@ -22,7 +25,17 @@ from schemas.errors import AllstepsError, unknown
 ENTRY_POINTS = "allsteps.collectors"
 
 BUILT_IN: dict[object, type[BuiltIn]] = {
-    kind.name: kind for kind in (Steady, Course, Distribution, Passage, Autocorrelation)
+    kind.name: kind
+    for kind in (
+        Steady,
+        Course,
+        Distribution,
+        Passage,
+        Autocorrelation,
+        Crosscorrelation,
+        Spectrum,
+        Dwell,
+    )
 }
 
 CollectorLike = str | Collector | type[Collector]

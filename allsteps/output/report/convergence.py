@@ -15,7 +15,8 @@ from schemas.results import Row, grouped, is_drifting
 MOST_ESTIMATES = 4
 # Each part is a third of the last, so that all together replay under half of the runs.
 _RATIO, _PARTS, _FEWEST_RUNS = 3, 4, 2
-_ESTIMATE = ("collector", "observable", "statistic", "parameter", "time", "value", "lag")
+_SERIES = ("collector", "observable", "statistic", "parameter")
+_ESTIMATE = (*_SERIES, "time", "value", "lag", "frequency")
 
 
 def histories(result: Result, pool: Pool) -> list[list[Row]]:
@@ -41,7 +42,7 @@ def _representatives(rows: list[Row]) -> list[list[Row]]:
         for row in rows
         if isinstance(row["estimate"], Real) and isinstance(row["stderr"], Real) and row["stderr"]
     ]
-    series = grouped(sorted(uncertain, key=is_drifting), ["archive", *_ESTIMATE[:4]]).values()
+    series = grouped(sorted(uncertain, key=is_drifting), ["archive", *_SERIES]).values()
     return [
         max(grouped(own, _ESTIMATE).values(), key=lambda point: _interest(point[0]))
         for own in _across_archives(list(series))[:MOST_ESTIMATES]
