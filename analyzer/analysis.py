@@ -1,7 +1,7 @@
 """An analysis goes one way: request, pilot, one pass over the steps, finish."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -24,11 +24,9 @@ from analyzer.request import Request, make_request
 from schemas.archive.invariants import Invariant
 from schemas.arrays import Floats
 from schemas.errors import AllstepsError, log
-from schemas.expressions.trees import walk
-from schemas.model.resolved import ResolvedModel
 from schemas.model.stopping import stop_condition
 from schemas.model.sweeps import InitialValues, column_for, differing
-from schemas.model.time_unit import time_unit
+from schemas.model.wording import wording_of
 from schemas.parallel import Pool, Progress, listening, no_progress
 from schemas.results import COLUMNS, Row, complete, mark_best
 
@@ -192,23 +190,3 @@ def _finished(collector: Collector, accumulator: Any) -> list[Row]:
         rows = [complete({**known, **row}) for row in collector.finish(accumulator)]
     mark_best(rows)
     return rows
-
-
-def wording_of(model: ResolvedModel, observables: Iterable[object]) -> dict[str, Any]:
-    """What the model file says of these observables and of time, for the labels of figures."""
-    texts = dict.fromkeys(map(str, observables))
-    # The name of a pair or of a joint distribution lists its members.
-    wanted = dict.fromkeys(name.strip() for text in texts for name in text.split(","))
-    labels = {s.name: s.label for s in model.species} | {q.name: q.label for q in model.quantities}
-    # A species, or a sum of them. One that only counts a reaction's firings is no molecule.
-    counts = {name for name in model.species_names if not name.endswith(".firings")}
-    counts |= {
-        q.name
-        for q in model.quantities
-        if q.name in wanted and all(e.op == "add" or e.name in counts for e in walk([q.formula]))
-    }
-    return {
-        "labels": {name: labels[name] for name in wanted if labels.get(name, "") not in ("", name)},
-        "counts": [t for t in wanted if all(term.strip() in counts for term in t.split("+"))],
-        "time_unit": time_unit(model.source),
-    }

@@ -21,6 +21,7 @@ from schemas.arrays import Bools, Ints
 from schemas.errors import AllstepsError, size_text
 from schemas.model.counters import with_counters
 from schemas.model.network import Network
+from schemas.model.wording import COUNT, wording_of
 from schemas.parallel import Pool
 
 if TYPE_CHECKING:
@@ -109,11 +110,23 @@ def as_dataset(found: GridRuns) -> xr.Dataset:
     for first, values in batches:
         for array, part in zip(arrays, values, strict=True):
             array[first - runs.start :][: len(part)] = part
-    return xr.Dataset(
+    dataset = xr.Dataset(
         {name: (DIMENSIONS, array) for name, array in zip(grid.names, arrays, strict=True)},
         {"run": np.arange(runs.start, runs.stop), "time": grid.times},
         attributes_of(grid, settings),
     )
+    return with_units(dataset, grid)
+
+
+def with_units(dataset: xr.Dataset, grid: Grid) -> xr.Dataset:
+    """And with display names, in the attributes that xarray's own plots read too."""
+    wording = wording_of(grid.network.model, grid.names)
+    units = dict.fromkeys(wording["counts"], COUNT) | {"time": wording["time_unit"]}
+    for attribute, texts in (("units", units), ("long_name", wording["labels"])):
+        for name, text in texts.items():
+            if text and name in dataset.variables:
+                dataset.variables[name].attrs[attribute] = text
+    return dataset
 
 
 def attributes_of(grid: Grid, settings: Settings) -> dict[str, object]:

@@ -14,12 +14,11 @@ from allsteps.api.arguments import Names, PathLike
 from allsteps.output import files
 from allsteps.output.frames import from_frame
 from analyzer import single_runs
-from analyzer.analysis import Result, wording_of
+from analyzer.analysis import Result
 from analyzer.dynamics.observables import Observables, parse_observables
 from analyzer.estimators.base import DeclinedError
 from analyzer.plots.coordinates import bare
 from analyzer.plots.layout import MOST_PANELS, Chart, compose, render
-from analyzer.plots.naming import COUNT
 from analyzer.plots.results import charts
 from analyzer.plots.trajectories import trajectories
 from analyzer.replay.evaluator import Evaluator
@@ -28,6 +27,7 @@ from schemas.archive.catalog import Catalog
 from schemas.archive.grid import DIMENSIONS
 from schemas.errors import AllstepsError, log, unknown
 from schemas.expressions.trees import Expr
+from schemas.model.wording import COUNT, wording_of
 from schemas.results import complete
 
 if TYPE_CHECKING:

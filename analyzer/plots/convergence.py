@@ -16,8 +16,7 @@ def convergence(rows: Sequence[Row], archives: Archives) -> Chart:
     """The rows are of one estimate, by each method and from each number of runs."""
     last, context = located(rows[-1:], archives, compares=True)
     name, axis = naming.quantity_name(last, context), last[0]["axis"]
-    where = ["time", *["archive"] * (not context.fixed)]
-    title = [naming.panel_title(last, context, where)]
+    title = [naming.panel_title(last, context, ["time"])]
     if axis is not None:
         cell = last[0][axis]
         shown = cell if last[0]["joint"] else f"{cell:.6g}"

@@ -175,7 +175,7 @@ def _legend_columns(labels: list[str], width: float) -> int:
     """As many as fit side by side. A legend is filled column by column."""
     for rows in range(1, len(labels)):
         columns = [labels[k : k + rows] for k in range(0, len(labels), rows)]
-        if sum(max(map(len, own)) + 7 for own in columns) <= width * _LETTERS_PER_INCH:
+        if sum(max(map(len, own)) + 8 for own in columns) <= width * _LETTERS_PER_INCH:
             return len(columns)
     return 1
 

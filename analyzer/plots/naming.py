@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from analyzer.plots.coordinates import PlotContext, bare, distinct, members
 from analyzer.plots.layout import UNBROKEN
 from schemas.errors import counted, listing
+from schemas.model.wording import COUNT
 from schemas.results import Row, cautions_of, grouped, is_drifting
 
 _MOST_NOTES = 4
-COUNT = "molecules"
 _TITLES = {
     "steady": "Steady state",
     "course": "Time course",
@@ -143,7 +143,14 @@ def axis_name(column: str, rows: Sequence[Row], context: PlotContext) -> str:
     unit = time_unit(rows, context)
     if column == "frequency":
         return with_unit(column, f"cycles per {unit or 'unit time'}")
-    return with_unit(column, unit) if column in ("time", "lag") else bare(column)
+    return (
+        with_unit(column, unit) if column in ("time", "lag") else _value_name(column, rows, context)
+    )
+
+
+def _value_name(column: str, rows: Sequence[Row], context: PlotContext) -> str:
+    """A scanned species must not be taken for the observable of its name."""
+    return "initial " * (bare(column) in context.about(rows[0]).get("counts", ())) + bare(column)
 
 
 def count_name(observable: str, rows: Sequence[Row], context: PlotContext) -> str:
@@ -164,7 +171,7 @@ def place_name(rows: Sequence[Row], context: PlotContext, columns: Sequence[str]
             moment = f"{first[name]:.6g} {time_unit(rows, context) or ''}".strip()
             words.append(f"{'t' if name == 'time' else name} = {moment}")
         else:
-            words.append(f"{bare(name)} = {context.shown(first[name])}")
+            words.append(f"{_value_name(name, rows, context)} = {context.shown(first[name])}")
     return words
 
 
@@ -174,7 +181,10 @@ def panel_title(rows: Sequence[Row], context: PlotContext, fixed: Sequence[str] 
     name = observable_name(first, context)
     alone = len(distinct(rows, "observable")) == 1
     words = [name] * (alone and name != str(first["observable"] or first["collector"]))
-    words += place_name(rows, context, [*fixed, *context.fixed])
+    # Only one archive may have these rows at all, as when only one point of a scan oscillates.
+    cases = context.scanned or ["archive"] * (not context.fixed)
+    lone = [column for column in cases if all(row[column] == first[column] for row in rows)]
+    words += place_name(rows, context, list(dict.fromkeys([*fixed, *lone, *context.fixed])))
     words += [f"given {first['given']}"] * bool(first["given"])
     # In front, where shortening a long title cannot lose it.
     drift = "STILL DRIFTING" if all(map(is_drifting, rows)) else "SOME STILL DRIFTING"
@@ -184,15 +194,15 @@ def panel_title(rows: Sequence[Row], context: PlotContext, fixed: Sequence[str] 
 def chart_title(rows: Sequence[Row], context: PlotContext) -> str:
     first, runs = rows[0], distinct(rows, "runs")
     title = _TITLES.get(first["collector"], str(first["collector"] or "Estimates"))
-    if len(runs) == 1 and runs[0]:
-        title += f", {counted(int(runs[0]), 'run')}" + " each" * (
-            len(distinct(rows, "archive")) > 1
-        )
+    if all(isinstance(count, int | float) and count for count in runs):
+        least = f"{min(runs):,.0f} to " * (len(runs) > 1)
+        each = " each" * (len(distinct(rows, "archive")) > 1)
+        title += f", {least}{counted(int(max(runs)), 'run')}{each}"
     if first["ess"] is not None and (values := context.about(first).get("set")):
         title += f", reweighted to {listing(f'{n} = {v:g}' for n, v in values.items())}"
     methods = [method for method in distinct(rows, "method") if method]
     if len(methods) > 1 and not context.compares:
-        return f"{title}. Each estimate is by its best method: {listing(methods)}"
+        return f"{title}, by the best of {listing(methods)}"
     return title + f", by {methods[0]}" if len(methods) == 1 else title
 
 

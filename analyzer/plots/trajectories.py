@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from analyzer.plots import marks, naming, scales, spread
 from analyzer.plots.layout import Chart, Panel
 from analyzer.single_runs import Trajectory
+from schemas.model.wording import COUNT
 
 # With fewer runs, none would lie outside the band.
 _FEWEST_FOR_A_BAND = 21
@@ -28,7 +29,7 @@ def trajectories(
     labels, time = wording.get("labels", {}), naming.with_unit("time", wording.get("time_unit"))
     panels = []
     for k, name in enumerate(names):
-        amount = naming.with_unit(name, naming.COUNT if name in wording.get("counts", ()) else None)
+        amount = naming.with_unit(name, COUNT if name in wording.get("counts", ()) else None)
         heading = f"{name} ({labels[name]})" if name in labels else ""
         panels.append(Panel(heading, partial(_draw, paths, k, (time, amount))))
     both = "Steps are the real counts, and smooth curves the virtual population."

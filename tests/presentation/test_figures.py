@@ -269,6 +269,11 @@ def test_lower_bounds_on_a_fine_grid_are_hatched():
     assert patch.get_hatch() and "lower bound" in legend_of(axes)
 
 
+def test_an_estimate_that_only_one_point_has_says_which():
+    rows = [point(k=k) | {"statistic": "probability", "time": 1} | near(0.5) for k in (1, 2, 3)]
+    assert panels([*rows, point(k=2) | near(7)], "passage")[1].get_title() == "k = 2"
+
+
 def test_scanned_values_that_lie_close_keep_their_own_names():
     rows = [point(k=k) | {"time": t} | near(t) for k in (1.0001, 1.0002) for t in TIMES]
     assert legend_of(*panels(rows, "course"))[:2] == ["k = 1.0001", "k = 1.0002"]

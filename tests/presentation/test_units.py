@@ -70,6 +70,16 @@ def test_only_species_and_their_sums_count_molecules(dimers):
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("S1 (molecules)", "S2 (molecules)")
 
 
+@pytest.mark.parametrize(("scan", "name"), [(None, "run 1"), ("X=1,2", "initial X = 2")])
+def test_simulated_runs_are_drawn_in_units(scan, name):
+    model = "X => ; X; X = 9; unit time_unit = 60 second"
+    runs = allsteps.simulate(model, t_end=1, runs=2, points=20, of="X,X/2", scan=scan, seed=1)
+    count, half = allsteps.plot(runs).axes
+    labels = [count.get_xlabel(), count.get_ylabel(), half.get_ylabel()]
+    assert [text.removeprefix("mean ") for text in labels] == ["time (min)", "X (molecules)", "X/2"]
+    assert name in count.get_legend_handles_labels()[1]
+
+
 @pytest.mark.parametrize("caution", Caution)
 def test_a_caution_is_known_again_by_its_text(caution):
     text = caution.value.format_map(defaultdict(lambda: 1))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from allsteps.api.grids import FEWER_VALUES, GridRuns, attributes_of, check_fits
+from allsteps.api.grids import FEWER_VALUES, GridRuns, attributes_of, check_fits, with_units
 from allsteps.api.scans.axes import Axes, count_of
 from allsteps.api.scans.messages import PointMessages
 from allsteps.output.grid_table import PointBatch, columns_of
@@ -140,7 +140,7 @@ def as_scan_dataset(found: ScanRuns) -> xr.Dataset:
         for name, column in zip(axes, columns_of(axes, grid), strict=True)
     }
     dimensions = (*scanned, *DIMENSIONS)
-    return xr.Dataset(
+    dataset = xr.Dataset(
         {
             n: (dimensions, array.reshape(shape))
             for n, array in zip(grid.names, arrays, strict=True)
@@ -148,3 +148,4 @@ def as_scan_dataset(found: ScanRuns) -> xr.Dataset:
         scanned | {"run": np.arange(len(runs)), "time": grid.times},
         attributes_of(grid, settings),
     )
+    return with_units(dataset, grid)
