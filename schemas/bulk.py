@@ -8,8 +8,9 @@ from contextlib import contextmanager
 @contextmanager
 def in_bulk() -> Iterator[None]:
     """Pause the cycle collector, which would scan a large model again and again as it grows."""
-    was_enabled = gc.isenabled()
-    gc.disable()
+    # Only the thread that will enable it again may disable it.
+    if was_enabled := gc.isenabled():
+        gc.disable()
     try:
         yield
     finally:

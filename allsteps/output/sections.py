@@ -17,6 +17,8 @@ _AXES = ("time", "value", "lag", "frequency")
 _TITLES = {"observable": "of", "statistic": "stat", "parameter": "wrt"}
 _OWN_TITLES = frozenset(_TITLES.values())
 _FEWEST_POINTS, _MOST_BURN_INS = 3, 4
+# Two models may differ in dozens of values, which only the footer has room for.
+_MOST_VALUES = 3
 
 
 @dataclass
@@ -70,7 +72,8 @@ class Section:
         named = [c for c in (*_SERIES, "archive") if self.has_column(c)]
         titles = {c: _TITLES.get(c, c) for c in named}
         # A value such as `stat` must not pass for the column of that title.
-        titles |= {c: column_for(c, _OWN_TITLES) for c in self.values if self.by_values}
+        if self.by_values or len(self.values) <= _MOST_VALUES:
+            titles |= {c: column_for(c, _OWN_TITLES) for c in self.values}
         titles |= {c: str(c) for c in (*_AXES, *own, "method") if c not in self.values}
         return _filled(
             {title: distinctly([row.get(c) for row in self.rows]) for c, title in titles.items()}

@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 
 from recorder.readers import formats
 from recorder.readers.bionetgen.network import read_net
@@ -51,6 +53,13 @@ def read_model(
             f"{loaded.title} has no {lacking} to simulate. Write one as in 'J: A => B; k*A'."
         )
     return replace(model, source=loaded.text)
+
+
+def prepare_for_threads(source: Source) -> None:
+    """Importing libAntimony changes the working directory for a moment, under all other threads."""
+    if formats.identify(source) == "antimony":
+        with suppress(ImportError, OSError):
+            import_module("recorder.readers.antimony.worker")
 
 
 def _moves_otherwise(model: ResolvedModel) -> bool:

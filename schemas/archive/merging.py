@@ -12,6 +12,10 @@ from schemas.errors import AllstepsError
 from schemas.model.comparison import model_differences
 
 
+class DuplicateRunsError(AllstepsError):
+    """The same runs were named twice."""
+
+
 def differences(a: Catalog, b: Catalog) -> list[str]:
     """In words, why the two archives' runs are not draws of the same experiment."""
     return [*model_differences(a.model, b.model), *a.settings.differences(b.settings, ["t_end"])]
@@ -45,7 +49,7 @@ def check_distinct(catalogs: Sequence[Catalog]) -> None:
     for (source, _, stop, path), (other, first, _, other_path) in pairwise(spans):
         if source == other and first < stop:
             kind = f"of seed {source}" if source.isdigit() else "from one imported log"
-            raise AllstepsError(
+            raise DuplicateRunsError(
                 f"{path} and {other_path} hold duplicate runs, {kind}, which would count twice. "
                 "Leave one out, or record it again with another `seed`."
             )

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 import threading
 from itertools import count
 
@@ -93,6 +94,13 @@ def test_an_interruption_does_not_wait_for_the_other_points():
         over.set()
 
 
+def test_antimony_is_loaded_though_the_first_point_needs_no_parsing(reference, monkeypatch):
+    """In a point's thread, its import would move the working directory under the other points."""
+    monkeypatch.delitem(sys.modules, name := "recorder.readers.antimony.worker", raising=False)
+    record(None, scan="k=2")
+    assert name in sys.modules
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
@@ -123,6 +131,20 @@ def test_only_what_is_ours_is_overwritten_and_only_on_request(scan, tmp_path):
     with pytest.raises(AllstepsError, match="holds one archive"):
         record(one.path)
     assert allsteps.verify(one).runs == 6
+
+
+def test_a_scan_that_would_fill_the_disk_ends_early(tmp_path, monkeypatch):
+    usage = shutil.disk_usage(tmp_path)._replace(free=10**7)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    for held in (8, 16):
+        with pytest.raises(AllstepsError, match=f"other {5000 - held:,} points.* disk has 10"):
+            record(tmp_path, scan="k=2:3:5000", runs=1)
+        assert len(list(tmp_path.glob("k=*"))) == held
+
+
+def test_runs_that_are_named_twice_are_refused(scan):
+    with pytest.raises(AllstepsError, match="duplicate runs"):
+        allsteps.analyze([scan, scan[0]], **QUESTION)
 
 
 def test_missing_and_misplaced_points_are_noticed(scan, caplog):
@@ -184,6 +206,8 @@ def test_the_commands(reference, tmp_path):
     everything = [path.relative_to(tmp_path) for path in sorted(tmp_path.glob("scan/[!.]*"))]
     rows = json.loads(run("analyze", *everything, "-m", "tf", "--format=json"))
     assert [row["k"] for row in rows] == [2, 10]
+    for sources, titles in [(["scan"], ["k"]), (["scan/k=2", "scan/k=10"], ["archive", "k"])]:
+        assert " ".join(["of", *titles]) in " ".join(run("analyze", *sources, "-m", "tf").split())
     run("export", "scan", "--points=3", "-o", "recorded.csv")
     run("simulate", *experiment, "--points=3", "-o", "simulated.csv", "--plot", "means.svg")
     recorded, simulated = (pd.read_csv(tmp_path / f"{n}.csv") for n in ("recorded", "simulated"))

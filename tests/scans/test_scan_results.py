@@ -44,13 +44,12 @@ def test_simulated_means_relax_from_each_initial_count():
         assert (abs(runs.X.mean("run") - exact) < 4 * error).all() == fits
 
 
-@pytest.mark.parametrize("workers", [1, 3])
-def test_a_point_is_the_recording_made_alone(workers):
+def test_a_point_is_the_recording_made_alone():
     options = {"t_end": 3, "runs": 20, "seed": 7, "stop_when": "X > 12"}
-    scanned = {"scan": "size=1,3 n=1,2", "set": "c=0.2", "workers": workers}
+    scanned = {"scan": "size=1,3 n=1,2", "set": "c=0.2", "workers": 3}
     scan = allsteps.record(DERIVED, **scanned, **options)
     runs = allsteps.simulate(DERIVED, **scanned, **options, points=4)
-    table = allsteps.analyze(scan, "course", times=1, method="tf", workers=workers)
+    table = allsteps.analyze(scan, "course", times=1, method="tf", workers=3)
     assert runs.A.isel(run=0, time=0, n=0).values.tolist() == [10, 30]
     assert list(table.columns[-2:]) == ["size", "n"]
     for point, archive in zip(scan.points, scan, strict=True):

@@ -60,8 +60,8 @@ def has_users_code(request: Request) -> bool:
     return not all(isinstance(collector, BuiltIn) for collector in request.collectors)
 
 
-def _project(first: list[list[GroupResult]], times: float) -> None:
-    rows = times * sum(len(part.rows) for parts in first for part in parts)
+def _project(first: list[list[GroupResult]], left: int) -> None:
+    rows = (1 + left / len(first)) * sum(len(part.rows) for parts in first for part in parts)
     check_fits(rows * _ROW_BYTES, "Ask for fewer rows, with `of`, `points` or `method`.")
 
 

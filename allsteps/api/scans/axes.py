@@ -134,6 +134,11 @@ class PointModels:
             raise AllstepsError(f"Both `scan` and `input` give {min(both)}. Keep one.")
         fixed = arguments.values(set, "`set`")
         self.first = load_model(model, set=fixed | start, input=input, **units)
+        if axes and self.first._source:
+            from recorder.readers.read import prepare_for_threads
+
+            # The first point may have come from the cache, with no library loaded.
+            prepare_for_threads(self.first._source)
         # The libraries that parse models are not made for threads.
         self._lock = threading.Lock()
         for name, values in axes.items():

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from allsteps.api.scans.messages import PointMessages
 from recorder.recording import NoSpaceError
+from schemas.archive.merging import DuplicateRunsError
 from schemas.errors import AllstepsError, DamageError, listing
 from schemas.parallel import Pool, Progress, first_done
 
@@ -50,12 +51,12 @@ def each_point(
     on_progress: Callable[[float], None],
     messages: PointMessages,
     in_turn: bool,
-    project: Callable[[list[R], float], None],
+    project: Callable[[list[R], int], None],
 ) -> PointsDone[R]:
     """`work` gets the number of a point. One that fails does not keep the others from finishing.
 
     With `in_turn`, one point is done at a time, and has all the workers. If there are many points,
-    `project` gets the first few results, and how many times as many there will be.
+    `project` gets the first few results, and how many points are still to do.
     """
     count, most = len(labels), 1 if in_turn else _MOST_AT_ONCE
     first = {i * (count - 1) // (_TRIED_FIRST - 1) for i in range(_TRIED_FIRST)}
@@ -94,30 +95,28 @@ def each_point(
             else:
                 results[point] = future.result()
                 if len(results) == _TRIED_FIRST < count:
-                    project(list(results.values()), count / _TRIED_FIRST)
+                    project(list(results.values()), count - len(results) - len(failures))
             on_progress((len(results) + len(failures)) / count)
     if first <= failures.keys():
-        raise _common_failure({labels[i]: failures[i] for i in sorted(first)}, count)
+        raise _common_failure({labels[i]: failures[i] for i in sorted(first)})
     return PointsDone(
         [results[i] for i in sorted(results)], {labels[i]: failures[i] for i in sorted(failures)}
     )
 
 
 def _is_of_one_point(error: BaseException | None) -> bool:
-    """Trouble with the disk is not: it says nothing of the point, and needs to be put right."""
-    if not isinstance(error, AllstepsError) or isinstance(error, NoSpaceError | DamageError):
+    """Trouble with the disk or the files says nothing of the point, and must be put right."""
+    if isinstance(error, NoSpaceError | DamageError | DuplicateRunsError):
         return False
-    return not isinstance(error.__cause__, OSError)
+    return isinstance(error, AllstepsError) and not isinstance(error.__cause__, OSError)
 
 
-def _common_failure(failures: dict[str, AllstepsError], points: int) -> AllstepsError:
+def _common_failure(failures: dict[str, AllstepsError]) -> AllstepsError:
     (label, error), *_ = failures.items()
     if len(failures) > 1 and all(str(other) == str(error) for other in failures.values()):
         return error
-    which = (
-        "Every point" if len(failures) == points else f"Each of the {len(failures)} points tried"
-    )
-    return AllstepsError(f"{which} failed. " * (points > 1) + f"At {label}: {error}")
+    each = f"Each of the {len(failures)} points tried failed. " * (len(failures) > 1)
+    return AllstepsError(f"{each}At {label}: {error}")
 
 
 def failure_text(failures: dict[str, AllstepsError]) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import mean, median
 from typing import TYPE_CHECKING, NamedTuple
 
 from allsteps.api.scans.analysis import has_users_code, scan_result
@@ -14,6 +15,7 @@ from allsteps.api.scans.scan import Scan
 from recorder.recording import (
     LARGE_BYTES,
     Experiment,
+    NoSpaceError,
     check_may_continue,
     new_seed,
     recording,
@@ -117,9 +119,14 @@ class ScanRecording:
         return replace(asked, seed=index.seed, method=index.method, layout=layout, overwrite=False)
 
     def _visit(self, plan: _Itinerary, pool: Pool, progress: Progress) -> "list[Reached]":
-        names = [*plan.asked, *plan.continued]
         say_warnings(notes := self._first.network.model.notes)
-        with PointMessages(len(names), (note.text for note in notes)) as messages:
+        names = [*plan.asked, *plan.continued]
+        count = len(names)
+        if not self._goal and plan.index.t_end == self._first.t_end:
+            names = [n for n in names if not _has_finished(self._folder.path / n, self._runs)]
+        if not names:
+            return []
+        with PointMessages(count, (note.text for note in notes)) as messages:
             recorded, failures = each_point(
                 [point_text(plan.index.points[name]) for name in names],
                 lambda point, *where: self._record(plan, names[point], *where),
@@ -132,16 +139,13 @@ class ScanRecording:
         if failures:
             kept = ", and the others are recorded" * (not self._first.temporary)
             raise AllstepsError(
-                f"{len(failures):,} of the {len(names):,} points failed{kept}. "
-                + failure_text(failures)
+                f"{len(failures):,} of the {count:,} points failed{kept}. " + failure_text(failures)
             )
         return [one.reached for one in recorded if one.reached]
 
     def _record(self, plan: _Itinerary, name: str, pool: Pool, progress: Progress) -> _Recorded:
         path, runs = self._folder.path / name, plan.continued.get(name, self._runs)
         goal, reached = None if name in plan.continued else self._goal, None
-        if not goal and plan.index.t_end == self._first.t_end and _has_finished(path, runs):
-            return _Recorded(0, None)
         experiment, before = self._experiment(plan.index, name, plan.layout), _size(path)
         # How far a batch has come says nothing of how many there will be.
         progress = no_progress if goal else progress
@@ -155,14 +159,19 @@ class ScanRecording:
             self._steps_per_run = session.steps_per_run
         return _Recorded(_size(path) - before, reached)
 
-    def _project(self, first: list[_Recorded], times: float) -> None:
-        """Too rough to refuse on, since points differ. Each also checks that it fits."""
-        if (size := times * sum(one.size for one in first)) > LARGE_BYTES:
-            free = shutil.disk_usage(self._folder.path).free
-            log.warning(
-                f"The scan will take about {size_text(size)}, and the disk has {size_text(free)} "
-                "free." + " `layout='compact'` takes less." * (self._first.layout != "compact")
+    def _project(self, first: list[_Recorded], left: int) -> None:
+        """It refuses by the median, since one large point says little of the others."""
+        sizes, free = [one.size for one in first], shutil.disk_usage(self._folder.path).free
+        text = (
+            f"The other {left:,} points of the scan will take about "
+            f"{size_text(size := left * mean(sizes))}, and the disk has {size_text(free)} free."
+        )
+        if left * median(sizes) > free:
+            raise NoSpaceError(
+                f"{text} Use fewer points or `runs`, or `allsteps.simulate`, which stores no steps."
             )
+        if size > LARGE_BYTES:
+            log.warning(text)
 
 
 def _size(path: Path) -> int:
