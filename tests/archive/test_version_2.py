@@ -32,6 +32,13 @@ def test_the_frozen_archive_holds_what_it_held():
         jsonschema.validate(json.loads(shard["model"][:].tobytes()), schema("model"))
 
 
+def test_the_documented_reader_needs_no_reactions(tmp_path):
+    model = "species drug = 0; at time % 24 == 8: drug = drug + 100"
+    archive = record(tmp_path / "doses.h5", model=model, t_end=48, runs=1)
+    times, states = python_in("archive-format.md")["read_run"](archive.path, 0)
+    assert times.tolist() == [0, 8, 32] and states.tolist() == [[0], [100], [200]]
+
+
 def test_its_model_is_shown_as_it_was_written():
     text = " ".join(str(allsteps.open_archive(FROZEN).model).split())
     assert "K X => D*X" in text and "V = V/2, X = binomial(X, 0.5), a = 2*a Named" in text
