@@ -29,7 +29,7 @@ from analyzer.stats.intervals import Estimates, Unseen
 from analyzer.stats.jackknife import Spread, Statistic, differentiated, ratio
 from analyzer.stats.stationarity import Diagnostics, drifting
 from schemas.arrays import Array, Floats
-from schemas.model.resolved import MAX_COUNT
+from schemas.model.counts import MAX_COUNT
 from schemas.results import DIAGNOSTICS, ESTIMATE, Row
 
 MAX_VALUES = 200_000

@@ -32,8 +32,7 @@ from schemas.model.network import Network
 def reactive(network: Network) -> dict[str, str]:
     """Each value that is not an inert product, with the reason."""
     model = network.model
-    made = {name for reaction in model.reactions for name in reaction.change}
-    reasons = {name: "no reaction makes it" for name in network.names if name not in made}
+    reasons = {name: "no reaction makes it" for name in network.names if name not in model.reacting}
     reasons |= dict.fromkeys(network.driving, "a rate depends on it")
     for reaction in model.reactions:
         reasons |= dict.fromkeys(reaction.reactants, f"it reacts in '{reaction.name}'")

@@ -40,7 +40,7 @@ _EFFICIENT, _PATIENCE, _GAIN = 0.5, 3, 1.2
 _EXPLORATION, _EXPLORATION_GROWTH = 0.03, 8
 
 
-class Reach(NamedTuple):
+class Level(NamedTuple):
     """How far the runs of a round got."""
 
     goal: float  # as a progress, which is zero at the event
@@ -78,7 +78,7 @@ class Ascent:
         self._direction, self._counts = self._fitted.direction, np.zeros(1)
         # The effective share of the runs, in each round that got to the event.
         self.efficiencies: list[float] = []
-        self.reach = Reach(self._start, 0.0, 1.0)
+        self.level = Level(self._start, 0.0, 1.0)
         self.rounds = self.stalls = self.steps = 0
 
     @property
@@ -87,21 +87,21 @@ class Ascent:
 
     @property
     def is_over(self) -> bool:
-        hopeless = self.stalls > _MOST_STALLS or self.reach.probability < LEAST_PROBABILITY
+        hopeless = self.stalls > _MOST_STALLS or self.level.probability < LEAST_PROBABILITY
         return hopeless or self.rounds >= _MOST_ROUNDS or _has_settled(self.efficiencies)
 
     def climb(self, runs: int) -> int:
         """One round. Returns how many runs got to its goal, or 0 if it made no progress."""
         self.rounds += 1
         self._trial, self._runs = self._trial_of(self._exploring(self.stalls), self.rounds), runs
-        self._survey = self._trial.survey(runs, self.reach.goal, self._pool)
+        self._survey = self._trial.survey(runs, self.level.goal, self._pool)
         self.steps += self._survey.steps
-        if (goal := _next_goal(self._survey.records, runs, self.reach.goal)) is None:
+        if (goal := _next_goal(self._survey.records, runs, self.level.goal)) is None:
             self.stalls += 1
             return 0
         self.stalls, elite = 0, _first_at(self._survey.records, goal)
         share = 1 - goal / self._start if -math.inf < self._start < 0 else float(goal == 0)
-        self.reach = Reach(goal, share, float(np.exp(elite.log_weight).sum()) / runs)
+        self.level = Level(goal, share, float(np.exp(elite.log_weight).sum()) / runs)
         self._fit(elite)
         self.efficiencies += [_effective(elite.log_weight).sum() / runs] * (goal == 0)
         return len(elite.run)
@@ -123,7 +123,7 @@ class Ascent:
         if len(self.efficiencies) < _ARRIVALS_BEFORE_POOLING or max(self.efficiencies) < _SOUND:
             # The direction is that of the round before, since it takes counts to find it.
             tilt, self._counts = replace(tilt, direction=self._direction), np.zeros(1)
-            tilt = fit.with_edges(tilt, network, self._survey, self.reach.goal, trial.t_end)
+            tilt = fit.with_edges(tilt, network, self._survey, self.level.goal, trial.t_end)
         weights = _tempered(elite.log_weight)
         self._counts = self._counts + trial.count(elite, weights, tilt.cell(), self._pool)
         self._fitted = fit.fitted(tilt, network, self._counts)

@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from recorder.rare import fit
-from recorder.rare.ascent import ELITE, LEAST_PROBABILITY, Ascent, Reach
+from recorder.rare.ascent import ELITE, LEAST_PROBABILITY, Ascent, Level
 from recorder.rare.routes import detours, routes_of
 from recorder.rare.trial import Survey, TiltTrial
 from schemas.errors import AllstepsError, log
@@ -62,16 +62,16 @@ class RarePilot:
                 progress = route.progress(self.network, plain.samples[:-1], len(routes) == 1)
                 ways.append((str(route), ascent := self._ascent((k,), progress, plain)))
                 self._complete(ascent, plain, f" for {route}" * (len(routes) > 1))
-            if not any(ascent.reach.arrived for _, ascent in ways):
-                raise self._failure(max((a.reach for _, a in ways), key=lambda r: r.probability))
+            if not any(ascent.level.arrived for _, ascent in ways):
+                raise self._failure(max((a.level for _, a in ways), key=lambda r: r.probability))
             ways += self._other_ways([ascent for _, ascent in ways], plain)
-        arrived = [ascent for _, ascent in ways if ascent.reach.arrived]
-        total = sum(ascent.reach.probability for ascent in arrived)
+        arrived = [ascent for _, ascent in ways if ascent.level.arrived]
+        total = sum(ascent.level.probability for ascent in arrived)
         cautions = [
             f"The pilot could not follow the way by {name}, whose probability may be up to "
-            f"{ascent.reach.probability:.1g}. If it leads to the event, the estimates miss it."
+            f"{ascent.level.probability:.1g}. If it leads to the event, the estimates miss it."
             for name, ascent in ways
-            if not ascent.reach.arrived and ascent.reach.probability > _NEGLIGIBLE * total
+            if not ascent.level.arrived and ascent.level.probability > _NEGLIGIBLE * total
         ]
         # A way that is seldom taken is kept, since the pilot's estimate of it may be far too low.
         return [ascent.tilt for ascent in arrived], cautions
@@ -96,9 +96,9 @@ class RarePilot:
         runs = int(np.clip(affordable, _FEWEST_RUNS, _MOST_RUNS))
         while not ascent.is_over:
             count = ascent.climb(runs)
-            news = f"{count:,} of {runs:,} runs {ascent.reach}" if count else "no progress"
+            news = f"{count:,} of {runs:,} runs {ascent.level}" if count else "no progress"
             log.info(f"Pilot{name}, round {ascent.rounds}: {news}.")
-            self.on_progress((ascent.reach.share + 1 - 0.5 ** len(ascent.efficiencies)) / 2)
+            self.on_progress((ascent.level.share + 1 - 0.5 ** len(ascent.efficiencies)) / 2)
 
     def _other_ways(self, known: list[Ascent], plain: Survey) -> Iterator[tuple[str, Ascent]]:
         """Drive one count after another to its extremes, and see whether that brings the event.
@@ -111,7 +111,7 @@ class RarePilot:
             if budget <= 0 or k == _MOST_DETOURS:
                 return
             ascent = self._ascent((len(known), k), progress, plain)
-            found = self._finds_more(ascent, [one for one in known if one.reach.arrived])
+            found = self._finds_more(ascent, [one for one in known if one.level.arrived])
             budget -= ascent.steps
             if found:
                 self._complete(ascent, plain, f" for another way, by {name}")
@@ -120,17 +120,17 @@ class RarePilot:
 
     def _finds_more(self, ascent: Ascent, arrived: list[Ascent]) -> bool:
         """Climb until it meets events that those miss, or is too unlikely to matter."""
-        tilts, total = [one.tilt for one in arrived], sum(a.reach.probability for a in arrived)
+        tilts, total = [one.tilt for one in arrived], sum(a.level.probability for a in arrived)
         while not ascent.is_over:
             progressed = ascent.climb(_FEWEST_RUNS)
             if ascent.missed_by(tilts, _MISSED * total) > _NEGLIGIBLE * total:
                 return True
-            too_rare = ascent.reach.probability < _NEGLIGIBLE * total
-            if too_rare or ascent.reach.arrived or (not progressed and ascent.stalls > 1):
+            too_rare = ascent.level.probability < _NEGLIGIBLE * total
+            if too_rare or ascent.level.arrived or (not progressed and ascent.stalls > 1):
                 break
         return False
 
-    def _failure(self, best: Reach) -> AllstepsError:
+    def _failure(self, best: Level) -> AllstepsError:
         condition = stop_condition(self.network.model)
         if best.probability < LEAST_PROBABILITY:
             return AllstepsError(

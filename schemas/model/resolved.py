@@ -23,7 +23,6 @@ from schemas.expressions.trees import (
     uses_time,
     walk,
 )
-from schemas.model.counts import MAX_COUNT as MAX_COUNT
 from schemas.model.draws import draws_in
 from schemas.model.initial_formulas import drawn_among, set_values
 from schemas.model.observables import parse_observable

@@ -150,21 +150,21 @@ def _search(code: Indices, switch: Any, r: Floats, start: float, limit: float) -
 @inlined
 def _leave_instant(code: Indices, switch: Any, r: Floats) -> float:
     """Give the switch the value that it has beyond the reach of rounding. Returns where that is."""
-    width = reach = _half_instant(switch, r, r[INSTANT])
+    width = ahead = _half_instant(switch, r, r[INSTANT])
     for _ in range(_MOST_DOUBLINGS):
-        beyond = r[INSTANT] + reach
+        beyond = r[INSTANT] + ahead
         r[switch.first + HELD] = _value_at(code, switch, r, beyond)
         if _holds(code, switch, r, beyond, beyond + width):
             return float(beyond)
-        reach *= 2
+        ahead *= 2
     return math.nan
 
 
 @inlined
 def _is_crossing(code: Indices, switch: Any, r: Floats, time: float) -> bool:
     """Give the switch its value at this instant, and say whether it may turn there."""
-    held, reach = switch.first + HELD, _half_instant(switch, r, time)
-    since, until = time - reach, time + reach
+    held, half = switch.first + HELD, _half_instant(switch, r, time)
+    since, until = time - half, time + half
     r[held] = _value_at(code, switch, r, time)
     if _holds(code, switch, r, since, until):
         return False
