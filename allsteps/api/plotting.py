@@ -25,7 +25,7 @@ from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.runs import Runs, group_archives
 from schemas.archive.catalog import Catalog
 from schemas.archive.grid import DIMENSIONS
-from schemas.errors import AllstepsError, log, unknown
+from schemas.errors import AllstepsError, counted, log, unknown
 from schemas.expressions.trees import Expr
 from schemas.model.wording import COUNT, wording_of
 from schemas.results import complete
@@ -117,7 +117,8 @@ def figure_of_grid(
         run: single_runs.Trajectory(times, own)
         for run, own in zip(drawn["run"].to_numpy().tolist(), values.to_numpy(), strict=True)
     }
-    share = f"{len(paths)} of {total or runs.sizes['run']:,} runs"
+    total = total or runs.sizes["run"]
+    share = f"{len(paths)} of " * (len(paths) < total) + counted(total, "run")
     title = f"{runs.attrs['model']}: {share}" if "model" in runs.attrs else share
     return compose([trajectories(title, list(about), {"grid": paths}, wording)])
 

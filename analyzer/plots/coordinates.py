@@ -10,7 +10,7 @@ from schemas.results import COLUMNS, COORDINATES, WHAT, Archives, Row, about, gr
 # What is estimated, apart from where and how.
 QUANTITY = ("observable", "statistic", "parameter", "given")
 _AXES = ("value", "lag", "frequency")
-_KNOWN = (*COLUMNS, "frequency", "given")
+_KNOWN = (*COLUMNS, "given")
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,7 @@ def located(
     # A few archives that differ in several values at once are cases to compare, not a grid.
     if not apart or len(points) <= len(varied):
         varied = []
-    placed = [
-        _with_numeric_axes({"frequency": None, "given": None} | row | columns[row["archive"]])
-        for row in rows
-    ]
+    placed = [_with_numeric_axes({"given": None} | row | columns[row["archive"]]) for row in rows]
     scanned, shared = (tuple(f"[{name}]" for name in own) for own in (varied, fixed))
     digits = max((_digits({own[name] for own in values.values()}) for name in names), default=4)
     return list(_told_apart(placed)), PlotContext(archives, scanned, shared, compares, None, digits)

@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 
 from analyzer.plots import marks, naming, scales, spread
 from analyzer.plots.coordinates import PlotContext, distinct
-from analyzer.plots.layout import CAUTION, Panel
+from analyzer.plots.layout import CAUTION, UNBROKEN, Panel
 from schemas.results import Row, grouped
 
 MOST_CURVES = 12
 _RARE = 0.05
+_PERIOD = "its period"  # a column that no scanned parameter can be called
 _SIGNED = ("autocorrelation", "crosscorrelation", "corr", "cov")
 
 
@@ -54,14 +55,16 @@ def _draw(rows: list[Row], context: PlotContext, axis: str, family: str | None, 
     log = not banded and _is_logarithmic(rows, axis in context.scanned)
     spread.draw(axes, places, rows, joined=True)
     drawn = list(series(rows, context, family))
+    # On a log axis, an interval that reaches zero fills all the room below it.
+    pale = log and bool((marks.column(rows, "low")[marks.heights(rows) > 0] <= 0).any())
     for own, style in drawn:
         if banded and "label" not in style:
             style = style | {"label": first["statistic"]}
         x = marks.column(own, axis)
         if log:
             own = _without_zeros(axes, x, own, style)
-        marks.curve(axes, x, own, style, len(drawn))
-        if period := own[0].get("period"):
+        marks.curve(axes, x, own, style, max(len(drawn), 6 * pale))
+        if period := own[0].get(_PERIOD):
             axes.axvline(1 / period["estimate"], color=style["color"], lw=0.6, ls=":", zorder=0)
     scales.along(axes, "x", axis, places)
     if log:
@@ -114,11 +117,13 @@ def _logarithmic(axes: Axes, rows: list[Row]) -> None:
 
 
 def _period_text(row: Row, context: PlotContext) -> list[str]:
-    if (period := row.get("period")) is None:
+    if (period := row.get(_PERIOD)) is None:
         return []
     text = f"period {naming.rounded(period)} {naming.time_unit([row], context) or ''}".strip()
     low, high = (naming.rounded(period | {"estimate": period[end]}) for end in ("low", "high"))
-    asides = [f"{low} to {high}"] * bool(low and high) + [CAUTION] * bool(period["note"])
+    asides = [UNBROKEN.join([low, "to", high])] * bool(low and high) + [CAUTION] * bool(
+        period["note"]
+    )
     return [naming.with_unit(text, "; ".join(asides))]
 
 
@@ -134,7 +139,7 @@ def with_periods(rows: Sequence[Row], keep: bool) -> list[Row]:
     }
     found = {key: row for key, row in periods.items() if marks.column([row], "estimate")[0] > 0}
     return [
-        row | {"period": found.get(owner(row))} if row["axis"] == "frequency" else row
+        row | {_PERIOD: found.get(owner(row))} if row["axis"] == "frequency" else row
         for row in rows
         if keep or periods.get(owner(row)) is not row
     ]

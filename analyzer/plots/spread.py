@@ -18,6 +18,7 @@ from schemas.results import Row, grouped
 
 _PLACE = ("collector", "observable", "given", "time", "archive")
 _COLLECTORS = ("steady", "course")
+_BANDS = "its bands"  # a column that no scanned parameter can be called
 _EDGE: marks.Style = {"color": "#9a6a00", "marker": "o"}
 
 
@@ -31,7 +32,7 @@ class Band(NamedTuple):
 
 
 def folded(rows: Sequence[Row]) -> list[Row]:
-    """The rows, with those of sd and of pairs of quantiles as the `bands` of their centre's."""
+    """The rows, with those of sd and of pairs of quantiles as the bands of their centre's."""
     levels = [r for r in rows if r["collector"] in _COLLECTORS and r["parameter"] is None]
     bands: dict[tuple[object, ...], list[Band]] = {}
     taken: set[tuple[object, ...]] = set()
@@ -46,7 +47,7 @@ def folded(rows: Sequence[Row]) -> list[Row]:
         for row in rows
     )
     return [
-        row | {"bands": bands[key]} if key in bands else row
+        row | {_BANDS: bands[key]} if key in bands else row
         for row, key in zip(rows, keys, strict=True)
         if key not in taken
     ]
@@ -70,7 +71,7 @@ def _bands(rows: dict[str, Row]) -> Iterator[tuple[str, Band, list[str]]]:
 
 
 def has_bands(rows: Sequence[Row]) -> bool:
-    return any("bands" in row for row in rows)
+    return any(_BANDS in row for row in rows)
 
 
 def draw(
@@ -79,7 +80,7 @@ def draw(
     """As a band along a curve, or else as a box behind each point."""
     found: dict[str, dict[float, Band]] = {}
     for place, row in zip(places.tolist(), rows, strict=True):
-        for band in row.get("bands", ()):
+        for band in row.get(_BANDS, ()):
             found.setdefault(band.name, {})[place] = band
     for depth, (name, own) in enumerate(found.items()):
         x = np.array(sorted(own))

@@ -274,6 +274,13 @@ def test_an_estimate_that_only_one_point_has_says_which():
     assert panels([*rows, point(k=2) | near(7)], "passage")[1].get_title() == "k = 2"
 
 
+@pytest.mark.parametrize("name", ["period", "bands", "axis", "joint", "place"])
+def test_a_scanned_name_is_not_taken_for_anything_else(name):
+    (axes,) = panels([point(**{name: k}) | near(k) for k in (1, 2, 3)])
+    assert (axes.get_xlabel(), axes.get_title()) == (name, "")
+    assert list(axes.lines[0].get_xdata()) == [1, 2, 3]
+
+
 def test_scanned_values_that_lie_close_keep_their_own_names():
     rows = [point(k=k) | {"time": t} | near(t) for k in (1.0001, 1.0002) for t in TIMES]
     assert legend_of(*panels(rows, "course"))[:2] == ["k = 1.0001", "k = 1.0002"]

@@ -42,6 +42,8 @@ def _representatives(rows: list[Row]) -> list[list[Row]]:
         for row in rows
         if isinstance(row["estimate"], Real) and isinstance(row["stderr"], Real) and row["stderr"]
     ]
+    # Fewer runs have their spectrum at other frequencies.
+    uncertain = [row for row in uncertain if row["frequency"] is None]
     series = grouped(sorted(uncertain, key=is_drifting), ["archive", *_SERIES]).values()
     return [
         max(grouped(own, _ESTIMATE).values(), key=lambda point: _interest(point[0]))

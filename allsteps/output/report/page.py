@@ -138,7 +138,9 @@ def _estimates(result: Result) -> Iterator[Element]:
 def _convergence(result: Result, pool: Pool) -> Iterator[Element]:
     found = histories(result, pool)
     if not found:
-        yield tag("p", "Nothing to show: too few runs, or no estimate with an error bar.")
+        yield tag(
+            "p", "Nothing to show: too few runs, or no estimate that they can be compared by."
+        )
         return
     yield tag(
         "p",
