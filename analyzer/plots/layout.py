@@ -173,10 +173,13 @@ def _key(handle: Artist) -> Artist:
 
 def _legend_columns(labels: list[str], width: float) -> int:
     """As many as fit side by side. A legend is filled column by column."""
-    for rows in range(1, len(labels)):
-        columns = [labels[k : k + rows] for k in range(0, len(labels), rows)]
-        if sum(max(map(len, own)) + 8 for own in columns) <= width * _LETTERS_PER_INCH:
-            return len(columns)
+    lengths = [len(label) for label in labels]
+    for count in range(len(labels), 1, -1):
+        if (
+            sum(own.max() + 7 for own in np.array_split(lengths, count))
+            <= width * _LETTERS_PER_INCH
+        ):
+            return count
     return 1
 
 

@@ -215,13 +215,18 @@ def remarks(rows: Sequence[Row]) -> list[str]:
     )
 
 
-def cautions(rows: Sequence[Row], most_names: int) -> list[str]:
-    """A line for each kind of note, drift first. One note stands for those with other numbers."""
+def cautions(rows: Sequence[Row], most_names: int, *, methods: bool = False) -> list[str]:
+    """A line for each kind of note, drift first. One note stands for those with other numbers.
+
+    Of all the rows of a table, a note may concern only some `methods`, and not the best.
+    """
     kinds: dict[object, list[Row]] = {}
     for row in sorted((row for row in rows if row["note"]), key=lambda row: not is_drifting(row)):
         kinds.setdefault(cautions_of(row) or str(row["note"]), []).append(row)
     return [
-        f"{listing(_observables(own), most_names)} ({counted(len(own), 'estimate')})"
+        f"{listing(_observables(own), most_names)} ({counted(len(own), 'estimate')}"
+        + f" by {listing(map(str, distinct(own, 'method')))}" * (methods and bool(own[0]["method"]))
+        + ")"
         + ", for example" * (len(distinct(own, "note")) > 1)
         + f": {own[0]['note']}"
         for own in kinds.values()

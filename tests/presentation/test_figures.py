@@ -424,10 +424,11 @@ def test_names_in_a_scan_stay_text():
 
 def test_a_figure_fits_a_column_and_its_text_stays_editable():
     before = matplotlib.rcParams.copy()
-    figure, svg, pdf = allsteps.plot(table_of(rivals())), io.StringIO(), io.BytesIO()
+    sd = [{"statistic": "sd", "time": t} | near(1) for t in TIMES]
+    figure, svg, pdf = allsteps.plot(table_of([*rivals(), *sd])), io.StringIO(), io.BytesIO()
     figure.savefig(svg, format="svg")
     figure.savefig(pdf, format="pdf")
-    assert re.search(r"<text[^>]*>mean X</text>", svg.getvalue())
+    assert re.search(r"<text[^>]*>X</text>", svg.getvalue())
     assert b"/CIDFontType2" in pdf.getvalue() and b"/Type3" not in pdf.getvalue()
     assert dict.__eq__(matplotlib.rcParams, before)
     assert figure.get_figwidth() == 3.4

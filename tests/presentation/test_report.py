@@ -44,7 +44,7 @@ def test_the_report_stands_alone_and_its_commands_reproduce_it(dimers, tmp_path)
     page = report(tmp_path / "r.html", dimers.path, "-c", "steady", *flags)
     assert all(link.startswith("data:") for link in page.links)
     assert sum(link.startswith("data:image/png") for link in page.links) == 1 + 4
-    for word in ("-S2 (4 estimates): still drifting", "no effect", "Chose a burn-in"):
+    for word in ("-S2 (4 estimates by tf, aps): still drifting", "no effect", "Chose a burn-in"):
         assert word in page.text["cautions"]
     assert "NOT A STEADY STATE" in page.text["estimates"]
     assert "k3*S1*(S1 - 1)" in page.text["model"]

@@ -92,7 +92,7 @@ def _cautions(
     messages: Sequence[logging.LogRecord],
     spell: Callable[[str], str],
 ) -> Iterator[Element]:
-    cautions = [f"{line}." for line in naming.cautions(result.rows, _MOST_NAMES)]
+    cautions = [f"{line}." for line in naming.cautions(result.rows, _MOST_NAMES, methods=True)]
     cautions += [spell(m.getMessage()) for m in messages if m.levelno >= logging.WARNING]
     cautions += [note.text for model in models for note in model.notes if note.warning]
     choices = [spell(m.getMessage()) for m in messages if m.levelno < logging.WARNING]
