@@ -146,8 +146,8 @@ def sensitivities(rows: Sequence[Row], context: PlotContext) -> Iterator[Panel]:
     if scaled := all(values):
         rows = [_times(row, value) for row, value in zip(rows, values, strict=True)]
     for course in grouped(rows, ["observable", "statistic", "given", "archive"]).values():
-        # Of a time course, the time at which the parameters matter most.
-        own = max(grouped(course, ["time"]).values(), key=_total_size)
+        # Of a time course, the last time. Where they are largest, so is their noise.
+        own = max(grouped(course, ["time"]).values(), key=lambda own: own[0]["time"] or 0)
         lines = [(str(name), alike) for (name,), alike in grouped(own, ["parameter"]).items()]
         lines.sort(key=lambda line: -_total_size(line[1][:1]))
         name = naming.quantity_name([own[0] | {"parameter": "p"}], context)

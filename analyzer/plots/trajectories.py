@@ -32,7 +32,7 @@ def trajectories(
         amount = naming.with_unit(name, COUNT if name in wording.get("counts", ()) else None)
         heading = f"{name} ({labels[name]})" if name in labels else ""
         panels.append(Panel(heading, partial(_draw, paths, k, (time, amount))))
-    both = "Steps are the real counts, and smooth curves the virtual population."
+    both = "Thin lines are the real counts, and thick ones the virtual population."
     return Chart(title, panels, [both] if len(paths) > 1 else [])
 
 

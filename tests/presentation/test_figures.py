@@ -304,6 +304,11 @@ def test_a_spectrum_has_log_axes_and_its_period_marked():
     assert axes.get_ylabel().replace("\n", " ") == "power spectrum of X (molecules² h)"
 
 
+def test_derivatives_are_ranked_at_a_time_that_noise_does_not_choose():
+    rows = [{"parameter": p, "time": t} | near(1 + (t == 7)) for p in "ab" for t in TIMES]
+    assert panels(rows, "course")[-1].get_title() == "t = 19"
+
+
 def test_the_condition_is_said():
     (axes,) = panels([{"time": t, "given": "X > 0"} | near(t) for t in TIMES], "course")
     assert axes.get_title() == "given X > 0"
