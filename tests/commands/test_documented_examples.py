@@ -1,34 +1,38 @@
-"""The examples in the README and the tutorial run as written, and print what is shown."""
+"""The examples in the README and the manual run as written, and print what is shown."""
 
 import re
-import shlex
-import subprocess
-import sys
+import runpy
 
 import pytest
-from helpers import HERE, cli
+from helpers import HERE
+from manual import run_examples
 
 ROOT = HERE.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITH_EXAMPLES = [page for page in PAGES if re.search("```(console|python)", page.read_text())]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-def test_examples(page, tmp_path):
-    text, commands = (ROOT / page).read_text(), 0
-    for block in re.finditer(r"```(\w+)\n(.*?)```", text, re.S):
-        language, body = block.groups()
-        if language == "antimony":
-            (tmp_path / re.findall(r"`(\w+\.ant)`", text[: block.start()])[-1]).write_text(body)
-        elif language == "python":
-            subprocess.run([sys.executable, "-c", body], cwd=tmp_path, check=True)
-        for example in body.split("$ allsteps ")[1:] if language == "console" else ():
-            command, *shown = example.splitlines()
-            done, commands = cli(*shlex.split(command), cwd=tmp_path), commands + 1
-            assert done.returncode == 0, done.stderr
-            printed = [line.split() for line in done.stdout.splitlines()]
-            # The last digits of cv depend on the machine's linear algebra.
-            assert all(line.split() in printed for line in shown if " cv " not in line), done.stdout
-    assert commands >= 5
+def words(line):
+    """Without the numbers of fitted methods, which depend on the machine's linear algebra."""
+    fitted = {"cv", "importance"} & set(line.split())
+    return re.sub(r"(?<!\S)-?\d[\d.,e+-]*", "", line).split() if fitted else line.split()
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = list(run_examples(page.read_text()))
+    assert examples
+    for example in examples:
+        printed = [words(line) for line in example.printed.splitlines()]
+        missing = [line for line in example.shown.splitlines() if words(line) not in printed]
+        assert not any(missing), f"{example.source}\n{example.printed}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_command_stands_where_it_is_not_run(page):
+    elsewhere = re.sub(r"```(console|text)\n.*?```", "", page.read_text(), flags=re.S)
+    assert not re.findall(r"^\s*(?:\$ )?allsteps \w+ \S+ -.*", elsewhere, re.M)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -41,12 +45,10 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_demo_is_within_its_error_bars():
-    done = subprocess.run(
-        [sys.executable, ROOT / "docs/demo.py"], capture_output=True, text=True, check=True
-    )
-    assert "exact  0.983318" in done.stdout
-    estimates = re.findall(r"([\d.]+) \+- ([\d.]+)", done.stdout)
-    assert [abs(float(value) - 0.983318) < 4 * float(error) for value, error in estimates] == [
-        True
-    ] * 2
+def test_the_demo_is_within_its_error_bars(capsys):
+    runpy.run_path(str(ROOT / "docs/demo.py"))
+    printed = capsys.readouterr().out
+    assert "exact  0.983318" in printed
+    estimates = re.findall(r"([\d.]+) \+- ([\d.]+)", printed)
+    assert len(estimates) == 2
+    assert all(abs(float(value) - 0.983318) < 4 * float(error) for value, error in estimates)
