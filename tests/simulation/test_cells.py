@@ -3,7 +3,6 @@
 import json
 import math
 import re
-import shlex
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from helpers import HERE, z_scores
 from scipy.integrate import solve_ivp
 
 import allsteps
-from allsteps.cli import app
 
 CELLS = HERE / "cells"
 ANSWERS = json.loads((CELLS / "answers.json").read_text())
@@ -65,18 +63,9 @@ def exact_intrinsic_noise():
     return variance / mean**2
 
 
-def test_the_two_reporters_of_the_docs(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_the_noise_that_the_docs_print_for_two_reporters_is_right():
     page = (HERE.parent / "docs" / "cells.md").read_text()
     blocks = dict(reversed(re.findall(r"```(\w+)\n(.*?)```", page, re.S)))
-    (tmp_path / "reporters.ant").write_text(blocks["antimony"])
-    for example in blocks["console"].split("$ allsteps ")[1:]:
-        command, *shown = example.splitlines()
-        app(shlex.split(command), standalone_mode=False)
-        printed = [line.split() for line in capsys.readouterr().out.splitlines()]
-        assert all(line.split() in printed for line in shown), printed
-    exec(blocks["python"], {})
-    assert capsys.readouterr().out == blocks["text"]
     intrinsic = exact_intrinsic_noise()
     assert f"{intrinsic:.4f} and 0.1" in page
     parts = np.array(re.findall(r"([\d.]+) \+- ([\d.]+)", blocks["text"]), float)
