@@ -23,6 +23,7 @@ from recorder.worker import Outcome, Worker
 from recorder.writing.shard_writer import ShardWriter
 from recorder.writing.store import Store, draft_in
 from schemas.archive.catalog import Catalog
+from schemas.archive.filesystem import NoSpaceError
 from schemas.archive.format import LAYOUTS, MAX_SEED, Cursors, Settings, row_bytes
 from schemas.errors import AllstepsError, log, size_text, unknown
 from schemas.model.network import Network
@@ -178,10 +179,6 @@ def _tilted(
 
 def _how_far(catalog: Catalog) -> tuple[float, int]:
     return catalog.settings.t_end, catalog.steps
-
-
-class NoSpaceError(AllstepsError):
-    """The recording is projected not to fit."""
 
 
 def _record_batch(worker: Worker, folder: Path, cursors: Cursors, requested: int) -> Outcome:

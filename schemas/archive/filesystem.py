@@ -27,6 +27,10 @@ class UnreadableError(AllstepsError):
     """The system does not hand over a file, which may well be intact."""
 
 
+class NoSpaceError(AllstepsError):
+    """The recording is projected not to fit."""
+
+
 def unreadable(path: Path, error: OSError) -> UnreadableError:
     return UnreadableError(
         f"Cannot read {path}: {error.strerror or error}. That is the file system's answer, and no "

@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 from threadpoolctl import threadpool_limits
 
 from allsteps.api.scans.messages import PointMessages
-from recorder.recording import NoSpaceError
+from schemas.archive.filesystem import NoSpaceError
 from schemas.archive.merging import DuplicateRunsError
 from schemas.errors import AllstepsError, DamageError, listing
 from schemas.parallel import Pool, Progress, first_done

@@ -15,7 +15,6 @@ from allsteps.api.scans.scan import Scan
 from recorder.recording import (
     LARGE_BYTES,
     Experiment,
-    NoSpaceError,
     check_may_continue,
     new_seed,
     recording,
@@ -24,6 +23,7 @@ from recorder.recording import (
 from recorder.writing.scan_folder import ScanFolder
 from recorder.writing.store import Store
 from schemas.archive.catalog import Catalog
+from schemas.archive.filesystem import NoSpaceError
 from schemas.archive.manifest import Manifest
 from schemas.archive.scan import Point, ScanIndex, folder_of, in_order, point_text
 from schemas.errors import AllstepsError, counted, listing, log, size_text
