@@ -11,6 +11,7 @@ from analyzer.dynamics.observables import Observables
 from analyzer.pilot.burn_in import Pilot
 from analyzer.pilot.schedule import last_changes
 from analyzer.pilot.sums import with_squares
+from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.tally import RunGroups, Tally
 from analyzer.stats.batch_means import PARTS, Variety, window_edges
 from analyzer.stats.stationarity import Diagnostics, drifting, mixes_slowly, moves_at_all
@@ -40,6 +41,10 @@ class SteadyWindow:
     @property
     def variety(self) -> Variety:
         return Variety.of(self.squared.network)
+
+    def centred(self) -> Evaluator:
+        """Of the observables about their centres, so that a large count keeps its digits."""
+        return Evaluator(self.squared.network, self.squared.terms[1 : 1 + len(self.squared)])
 
     def tally(self) -> Tally:
         bins, width = len(self.edges) - 1, len(self.squared.terms)

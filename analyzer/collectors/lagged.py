@@ -79,7 +79,7 @@ class LaggedCorrelation(Fluctuations):
         wanted = np.round((origins[:, None] + lags) / self._step, 7) * self._step
         self._times, where = np.unique(np.minimum(wanted, context.t_end), return_inverse=True)
         self._where = where.reshape(wanted.shape)
-        self._pairs = np.array(pairs)
+        self._pairs, self._evaluator = np.array(pairs), self.window.centred()
         self._width = 1 + (2 * len(observables) + len(pairs)) * len(lags)
         self._groups = RunGroups.fitting(runs, len(self._bin_starts) * self._width)
 
@@ -89,16 +89,16 @@ class LaggedCorrelation(Fluctuations):
         )
 
     def update(self, accumulator: Products, block: Block) -> Products:
-        evaluator, count = self.observables.evaluator, len(self._times)
+        evaluator, count = self._evaluator, len(self._times)
         self.window.add(accumulator.integrals, steps_of(block))
         for steps in bounded(steps_of(block), evaluator, count):
             visits = look(steps, self._times, evaluator)
             low = 0
             for high in (np.flatnonzero(visits.time_bin == count - 1) + 1).tolist():
-                samples = np.hstack([*accumulator.held, visits.table[1:, low:high]])
+                samples = np.hstack([*accumulator.held, visits.table[:, low:high]])
                 self._add_run(accumulator.tally, visits.run[high - 1], samples)
                 accumulator.held, low = [], high
-            accumulator.held.append(visits.table[1:, low:])
+            accumulator.held.append(visits.table[:, low:])
         return accumulator
 
     def _add_run(self, tally: Tally, run: int, samples: Floats) -> None:

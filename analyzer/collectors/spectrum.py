@@ -10,7 +10,6 @@ from analyzer.collectors.fluctuations import Fluctuations
 from analyzer.pilot.bandwidth import highest_frequencies
 from analyzer.pilot.burn_in import Pilot
 from analyzer.replay.block import Block, steps_of
-from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.jumps import JumpTracker
 from analyzer.replay.scales import SamplingScale, lagged_products, lagged_sums
 from analyzer.replay.tally import RunGroups, Several, Tally
@@ -70,8 +69,7 @@ class Spectrum(Fluctuations):
         runs, self.observables = len(pilot.runs), self._observables(pilot)
         self._plan_window(pilot)
         window = self.window
-        centred = window.squared.terms[1 : 1 + len(self.observables)]
-        self._evaluator = Evaluator(pilot.runs.network, centred)
+        self._evaluator = window.centred()
         self._highest = highest_frequencies(pilot.runs, window.squared, window.start)
         self._groups = RunGroups(runs, min(runs, _GROUPS))
         # With few runs, the error bar comes from batches of each.

@@ -116,6 +116,13 @@ def test_lags_that_are_asked_for(gene):
         allsteps.analyze(gene, "crosscorrelation", of="M,P", times=-500)
 
 
+@pytest.mark.parametrize("collector", ["spectrum", "crosscorrelation"])
+def test_a_large_count_keeps_its_fluctuations(gene, collector):
+    plain = allsteps.analyze(gene, collector, of="M,P", burn_in=20, points=5)
+    large = allsteps.analyze(gene, collector, of="M,P + 1e9", burn_in=20, points=5)
+    np.testing.assert_allclose(large.estimate, plain.estimate, rtol=1e-6)
+
+
 @pytest.mark.parametrize("collector", ASKED)
 def test_neither_the_layout_nor_the_blocks_matter(gene, ask, collector):
     whole = allsteps.analyze(gene, collector, of=ASKED[collector])
