@@ -10,7 +10,7 @@ from analyzer.collectors.cumulative import Cumulative
 from analyzer.estimators.estimand import Estimand
 from analyzer.stats.jackknife import Spread
 from analyzer.stats.quantiles import rejected_below
-from schemas.arrays import Array, Floats
+from schemas.arrays import Array, Bools, Floats
 
 
 def shares(sums: Array) -> Array:
@@ -48,6 +48,10 @@ class Crossing(NamedTuple):
         spread = plain.where(better, own._replace(carriers=np.fmin(plain.carriers, carriers)))
         shift = self.estimand.total(control).reshape(-1, 2, 2).swapaxes(1, 2)
         return self._replace(spread=spread, shift=np.where(better[..., None], shift, 0))
+
+    @property
+    def corrected(self) -> Bools:
+        return np.asarray(self.shift.any(axis=-1))
 
     def deciding(self, both: Array) -> Array:
         """Of something for both probabilities, that for the one nearer to the level."""

@@ -166,7 +166,10 @@ class Quantiles(ByHistogram):
                 met.narrowed(spread) if met else spread, unseen.variance
             )
             own = np.where(np.isnan(own), own[:, ::-1], own)
-            found = self._estimates(k, crossing, trials := np.where(np.isnan(own), samples, own))
+            # Where no control is taken off, the probability is that of `tf`, and so is its law.
+            plain = name in self._of_means and self._is_binomial("tf") and ~crossing.corrected
+            trials = np.where(np.isnan(own) | plain, samples, own)
+            found = self._estimates(k, crossing, trials)
             # Doubts about the probability's spread matter only where the interval relies on it.
             relies = (found.low > safe.low) | (found.high < safe.high)
             relies &= ~crossing.deciding(spread.zero_variance)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_refused, cli, z_scores
+from helpers import assert_refused, cli, in_parts, z_scores
 from scipy import stats
 
 import allsteps
@@ -122,6 +122,14 @@ def test_times_at_which_it_is_seldom_or_never_met(lineage):
     assert medians[:2] == means[:2]
     # The interval of a quantile is exact for any number of runs.
     assert table.best.tolist() == [False] * 5 + [True]
+
+
+def test_cv_corrects_nothing_that_rests_on_a_few_runs():
+    archive = allsteps.record(LINEAGE, t_end=4, runs=300, seed=1)
+    table = in_parts(archive, 10, given=["X > 0"], times=[4], method=["tf", "cv"])
+    plain, corrected = (table.query(f"ess < 10 and method == '{m}'") for m in ("tf", "cv"))
+    assert len(plain) > 5
+    np.testing.assert_array_equal(plain.estimate, corrected.estimate)
 
 
 def test_until():

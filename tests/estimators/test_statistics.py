@@ -116,6 +116,15 @@ def test_over_time_the_interval_is_that_of_order_statistics(gene):
         assert (row.low, row.high) == stats.quantile_test(values, p=level).confidence_interval()
 
 
+def test_with_nothing_to_subtract_cv_has_the_exact_interval(ask):
+    model = "X = 0; Y = 0; -> Y; 1\nat (time > 1): X = uniform(0, 1)"
+    table = ask(model, 2, 200, of="X", stat=list(LEVELS), times=2, method="tf,cv")
+    plain, corrected = (table[table.method == name] for name in ("tf", "cv"))
+    for column in ("estimate", "low", "high", "gain"):
+        np.testing.assert_array_equal(plain[column], corrected[column])
+    assert plain.best.all()
+
+
 def test_steady_intervals_cover():
     archive = allsteps.record("X = 100; -> X; 100.3\nX -> ; X", t_end=8, runs=800, seed=1)
     table = in_parts(archive, 40, stat=["q25", "median"], burn_in=3)

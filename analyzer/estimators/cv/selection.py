@@ -11,6 +11,7 @@ from analyzer.dynamics.smooth_statistics import SmoothStatistic
 from analyzer.estimators.base import Summed
 from analyzer.estimators.cv.controls import Control, Form, influences
 from analyzer.estimators.estimand import Estimand
+from analyzer.stats.batch_means import ENOUGH_RUNS, replicates_of
 from analyzer.stats.intervals import COMMON, Unseen
 from analyzer.stats.jackknife import Spread
 from schemas.arrays import Bools, Floats, Ints
@@ -59,11 +60,20 @@ class Selection(NamedTuple):
         weight = self.followed[..., :1] / estimand.total(self.followed)[..., :1]
         chosen, multiples = choose(of(sums - weight * estimand.total(sums)), candidates)
         # Where few runs carry `tf`, the fit rests on those few too.
-        chosen = np.where(plain.shortfall > 1, -1, chosen.reshape(plain.value.shape))
+        few = (plain.shortfall > 1) | self._seldom_met()
+        chosen = np.where(few, -1, chosen.reshape(plain.value.shape))
         self._warn((chosen >= 0) & (_TURNS * unseen.beyond > one_sample + tail), unseen)
         control, multiples = self._by_term(controls, chosen, multiples)
         left = spread(sums - control)
         return Summed(sums - multiples * control, _carriers(plain, left, one_sample))
+
+    def _seldom_met(self) -> Bools:
+        """Where a control could cancel the little weight that meets a condition."""
+        if not self.statistic.conditional:
+            return np.array(False)
+        weights = self.statistic.weight(self.followed)
+        replicates = replicates_of(weights) if self.estimand.averaged else weights
+        return np.asarray(np.count_nonzero(replicates, axis=0) < ENOUGH_RUNS)
 
     def _samples(self, control: Control) -> Floats:
         """How many independent samples the runs hold."""
