@@ -7,7 +7,7 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python docs/demo.py
 
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest -n auto --dist loadfile
+	.venv-test/bin/python -m pytest -n auto --dist loadgroup
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from allsteps.api.scans.axes import Axes, read_axes
-from allsteps.output.report.sources import Recorded
+from allsteps.output.report.sources import Provenance
 from schemas.archive.catalog import Catalog
 from schemas.archive.scan import Point
 from schemas.errors import AllstepsError
 from schemas.model.stopping import stop_condition
 
 
-def record_commands(source: Recorded) -> Iterator[str]:
+def record_commands(source: Provenance) -> Iterator[str]:
     """A scan takes one for each grid of points that have as many runs as each other."""
     index, settings = source.index, source.catalog.settings
     if index is None or settings.origins:

@@ -11,7 +11,7 @@ from allsteps.output import describe_model, files
 from allsteps.output.report import commands
 from allsteps.output.report.convergence import MOST_ESTIMATES, histories
 from allsteps.output.report.markup import data_url, document, table, tag
-from allsteps.output.report.sources import Recorded, sources_of
+from allsteps.output.report.sources import Provenance, sources_of
 from allsteps.output.rounding import plain
 from allsteps.output.sections import differences, is_scan, marks_of, sections
 from analyzer.analysis import Result
@@ -154,7 +154,7 @@ def _convergence(result: Result, pool: Pool) -> Iterator[Element]:
 
 
 def _reproduction(
-    result: Result, paths: Sequence[Path], sources: Sequence[Recorded]
+    result: Result, paths: Sequence[Path], sources: Sequence[Provenance]
 ) -> Iterator[Element]:
     lines = [line for source in sources for line in commands.record_commands(source)]
     lines.append(commands.analyze_command(paths, result.request.options))
@@ -174,7 +174,7 @@ def _reproduction(
     yield tag("p", f"Analyzed with {_versions(here | {'python': platform.python_version()})}.")
 
 
-def _runs_text(source: Recorded) -> str:
+def _runs_text(source: Provenance) -> str:
     if not source.runs:
         return f"{source.catalog.settled:,}"
     counts = dict.fromkeys([min(source.runs.values()), max(source.runs.values())])

@@ -13,7 +13,7 @@ from schemas.errors import AllstepsError
 
 
 @dataclass(frozen=True)
-class Recorded:
+class Provenance:
     path: Path
     catalog: Catalog  # of a scan, that of its first point
     index: ScanIndex | None = None
@@ -21,16 +21,16 @@ class Recorded:
     runs: dict[str, int] = field(default_factory=dict)
 
 
-def sources_of(result: Result, paths: Sequence[Path]) -> list[Recorded]:
+def sources_of(result: Result, paths: Sequence[Path]) -> list[Provenance]:
     """`paths` are those that were analyzed."""
     scans = [about["scan"] for about in result.archives.values()]
     alone = (result.groups[k] for k, scan in enumerate(scans) if not scan)
-    found = [Recorded(catalog.path, catalog) for runs in alone for catalog in runs.catalogs]
+    found = [Provenance(catalog.path, catalog) for runs in alone for catalog in runs.catalogs]
     folders = dict.fromkeys([*map(Path, filter(None, dict.fromkeys(scans))), *paths])
     return [source for folder in folders for source in _scan(folder)] + found
 
 
-def _scan(path: Path) -> Iterator[Recorded]:
+def _scan(path: Path) -> Iterator[Provenance]:
     """Nothing, if the path is no scan or none of its points can be read."""
     if (index := ScanIndex.read(path)) is None:
         return
@@ -41,4 +41,4 @@ def _scan(path: Path) -> Iterator[Recorded]:
                 first = first or Catalog.open(path / name)
                 runs[name] = manifest.settled
     if first is not None:
-        yield Recorded(path, first, index, runs)
+        yield Provenance(path, first, index, runs)

@@ -31,7 +31,7 @@ _MOST_BOUNDED = 28
 _HIGHEST_DEGREE = 8
 
 
-class Level(NamedTuple):
+class Subspace(NamedTuple):
     size: int  # it holds the first so many functions
     form: Form
     pairs: int  # of a function and a reaction that changes it
@@ -49,7 +49,7 @@ class Basis:
         self._network = network = observables.network
         self._species, self._pairs = set(species), 0
         self.functions: list[Expr] = []
-        self.levels: list[Level] = []
+        self.levels: list[Subspace] = []
         states, _, weight = Sample.join(samples)
         seen = {name: states[scope.index(network.index[name])] for name in species}
 
@@ -99,7 +99,7 @@ class Basis:
                 self.functions.append(function)
                 self._pairs = int(pairs)
         if len(self.functions) > (self.levels[-1].size if self.levels else 0):
-            self.levels.append(Level(len(self.functions), form, self._pairs))
+            self.levels.append(Subspace(len(self.functions), form, self._pairs))
 
 
 def _independent(network: Network, names: list[str]) -> list[str]:
