@@ -10,9 +10,8 @@ from allsteps.api import arguments
 from allsteps.api.arguments import Names, Numbers, PathLike
 from allsteps.api.grids import GridRuns, as_dataset, make_grid, sample_archive
 from allsteps.api.models import Model
-from allsteps.api.temporary import holder_of
+from allsteps.api.on_disk import OnDisk
 from allsteps.api.workers import open_pool, progress_bar
-from allsteps.output.frames import as_frame
 from analyzer.replay.runs import Runs, group_archives
 from schemas.archive.catalog import Catalog, recording_of
 from schemas.archive.counting import counting
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Archive:
+class Archive(OnDisk):
     """A recording on disk, as it was when it was opened. It serves wherever a path does.
 
     Get one from `record` or `open_archive`. It keeps no file open.
@@ -58,23 +57,12 @@ class Archive:
         self, path: Path, result: "Result | None" = None, converged: bool | None = None
     ) -> None:
         self._catalog = catalog = Catalog.open(path)
-        self._result = result
-        self.path, self._place = path, path.absolute()
-        self._temporary = holder_of(self._place)
+        super().__init__(path, result, converged)
         self.model = Model(catalog.model.untilted, catalog.settings.given)
         self.runs, self.steps = catalog.settled, catalog.runs(0, catalog.settled).steps
         self.t_end = catalog.settings.t_end
         self.seed = catalog.settings.seed
         self.layout = catalog.settings.layout
-        self.converged = converged
-
-    @property
-    def result(self) -> "pd.DataFrame | None":
-        """After `record(until=...)`, the estimates that it stopped on."""
-        return as_frame(self._result) if self._result else None
-
-    def __fspath__(self) -> str:
-        return str(self.path)
 
     def __repr__(self) -> str:
         return (

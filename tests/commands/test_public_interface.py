@@ -42,7 +42,9 @@ def test_the_examples_in_docstrings(archive, monkeypatch, name):
 def test_every_parameter_and_result_is_described(name):
     public = PUBLIC[name]
     members = (
-        [m for n, m in vars(public).items() if n[0] != "_"] if inspect.isclass(public) else [public]
+        [m for n, m in own_members(public).items() if n[0] != "_"]
+        if inspect.isclass(public)
+        else [public]
     )
     assert all(member.__doc__ for member in members if isinstance(member, property))
     for function in filter(inspect.isfunction, members):
@@ -136,6 +138,12 @@ def test_no_layer_below_spells_a_flag():
     ]
     assert flag.search("Raise --burn-in.")
     assert not [item for item in texts if flag.search(str(item[1]))]
+
+
+def own_members(public):
+    """With those that it inherits from another class of the API."""
+    bases = [base for base in public.__mro__[1:] if base.__module__.startswith("allsteps.")]
+    return {name: member for one in [*bases, public] for name, member in vars(one).items()}
 
 
 def test_no_two_classes_share_a_name():

@@ -6,19 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 from allsteps.api import arguments
 from allsteps.api.archives import Archive
-from allsteps.api.temporary import holder_of
-from allsteps.output.frames import as_frame
+from allsteps.api.on_disk import OnDisk
 from schemas.archive.manifest import Manifest
 from schemas.archive.scan import ScanIndex
 from schemas.errors import counted, listing
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from analyzer.analysis import Result
 
 
-class Scan:
+class Scan(OnDisk):
     """A folder with an archive for each point. It serves wherever a path does.
 
     Get one from `record(scan=...)` or `open_archive`. `scan[i]` is the `Archive` of `points[i]`.
@@ -42,19 +39,10 @@ class Scan:
         result: "Result | None" = None,
         converged: bool | None = None,
     ) -> None:
-        self._index, self._result, self._folders = index, result, list(index.points)
-        self.path, self._place = path, path.absolute()
-        self._temporary = holder_of(self._place)
+        self._index, self._folders = index, list(index.points)
+        super().__init__(path, result, converged)
         self.points = [dict(point) for point in index.points.values()]
-        self.seed, self.converged = index.seed, converged
-
-    @property
-    def result(self) -> "pd.DataFrame | None":
-        """After `record(until=...)`, the estimates that each point stopped on."""
-        return as_frame(self._result) if self._result else None
-
-    def __fspath__(self) -> str:
-        return str(self.path)
+        self.seed = index.seed
 
     def __repr__(self) -> str:
         points, names = counted(len(self), "point"), listing(self._index.names)
