@@ -14,15 +14,13 @@ from analyzer.replay.evaluator import Evaluator
 from analyzer.replay.jumps import JumpTracker
 from analyzer.replay.tally import RunGroups, Several, Tally
 from analyzer.stats.batch_means import time_average
-from analyzer.stats.intervals import LEVEL, interval
+from analyzer.stats.intervals import MOST_IF_UNSEEN, interval
 from analyzer.stats.jackknife import ratio
 from analyzer.stats.stationarity import Diagnostics, drifting, mixes_slowly
 from schemas.arrays import Floats
 from schemas.expressions.trees import ONE
 from schemas.results import Caution, Row
 
-# What was never seen may still be expected this often.
-_UNSEEN = float(-np.log((1 - LEVEL) / 2))
 _ZERO = {"estimate": 0.0, "stderr": 0.0, "low": 0.0, "high": 0.0}
 
 
@@ -114,7 +112,7 @@ class Dwell(Fluctuations):
         if not time.any():
             return {"note": Caution.NO_SPELL.note()}
         # Spells of a set length could all end just after the runs do.
-        least = time.sum() / max(self.context.runs, _UNSEEN)
+        least = time.sum() / max(self.context.runs, MOST_IF_UNSEEN)
         return {"low": least, "note": Caution.ENDLESS_SPELL.note()}
 
     def _rate(self, k: int, time: Floats, entries: Floats, diagnostics: Diagnostics) -> Row:
@@ -123,7 +121,11 @@ class Dwell(Fluctuations):
         if self.observables.conserved[k]:
             return _ZERO
         one = 1 / time.sum()
-        return _ZERO | {"stderr": one, "high": _UNSEEN * one, "note": Caution.NEVER_SEEN.note()}
+        return _ZERO | {
+            "stderr": one,
+            "high": MOST_IF_UNSEEN * one,
+            "note": Caution.NEVER_SEEN.note(),
+        }
 
     def _quotient(self, top: Floats, bottom: Floats, diagnostics: Diagnostics) -> Row:
         """The interval is that of its logarithm, which few spells leave far less skewed."""

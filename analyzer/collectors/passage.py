@@ -12,7 +12,7 @@ from analyzer.collectors.rare_passage import RarePassage
 from analyzer.pilot.burn_in import Pilot
 from analyzer.replay.block import Block, steps_of
 from analyzer.replay.evaluator import Evaluator
-from analyzer.stats.intervals import LEVEL, Unseen, interval
+from analyzer.stats.intervals import TAIL, Unseen, interval
 from analyzer.stats.jackknife import Spread, jackknife, ratio
 from schemas.arrays import Floats, Ints
 from schemas.results import Caution, Row
@@ -88,8 +88,8 @@ class Passage(BuiltIn):
 
     def _median(self, ordered: Floats) -> Row:
         """With the interval between two order statistics, which assumes nothing."""
-        rank = int(np.nan_to_num(bdtrik((1 - LEVEL) / 2, len(ordered), 0.5), nan=-1))
-        enough = 0.5 ** len(ordered) <= (1 - LEVEL) / 2
+        rank = int(np.nan_to_num(bdtrik(TAIL, len(ordered), 0.5), nan=-1))
+        enough = 0.5 ** len(ordered) <= TAIL
         low, high = (ordered[rank], ordered[-1 - rank]) if enough else (0.0, np.inf)
         median, low = np.median(ordered), min(low, self.context.t_end)
         row = {"statistic": "median", "estimate": median, "low": low, "high": high}

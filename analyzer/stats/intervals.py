@@ -14,6 +14,9 @@ from schemas.results import Caution, Cautions
 
 LEVEL = 0.95
 _UPPER = (1 + LEVEL) / 2
+TAIL = (1 - LEVEL) / 2
+# What was never seen may still be expected this often.
+MOST_IF_UNSEEN = float(-np.log(TAIL))
 _Z = float(ndtri(_UPPER))
 # What is expected this often in all the runs is missing from them once in 400 times.
 COMMON = 6.0
@@ -152,7 +155,7 @@ def interval(
 
 def _bound(value: Floats, step: Floats, probability: Bools | bool) -> Estimates:
     """Where all replicates agree: a share of them up to ln(40) / n could have taken a step."""
-    margin, never = -np.log(1 - _UPPER) * step, probability & (value == 0)
+    margin, never = MOST_IF_UNSEEN * step, probability & (value == 0)
     bound = Estimates.between(value, step, value - margin, value + margin)
     return bound.noting(never, Caution.NEVER_SEEN).noting(~never, Caution.NO_VARIATION)
 
@@ -160,7 +163,7 @@ def _bound(value: Floats, step: Floats, probability: Bools | bool) -> Estimates:
 def jeffreys(share: Floats, trials: Floats) -> tuple[Floats, Floats]:
     """For a binomial share, as Brown, Cai and DasGupta (2001) modify it next to 0 and 1."""
     hits, misses = share * trials, (1 - share) * trials
-    low, high = (betaincinv(hits + 0.5, misses + 0.5, level) for level in (1 - _UPPER, _UPPER))
+    low, high = (betaincinv(hits + 0.5, misses + 0.5, level) for level in (TAIL, _UPPER))
     return np.where(hits > 1, low, 0.0), np.where(misses > 1, high, 1.0)
 
 

@@ -9,11 +9,10 @@ import re
 import numpy as np
 from scipy.special import bdtrik
 
-from analyzer.stats.intervals import LEVEL
+from analyzer.stats.intervals import TAIL
 from analyzer.stats.jackknife import Spread, t_quantile
 from schemas.arrays import Floats
 
-_TAIL = (1 - LEVEL) / 2
 # Beyond this, the inverse of the binomial distribution loses its digits.
 _MOST_TRIALS = 1e12
 
@@ -26,7 +25,7 @@ def level_of(name: str) -> float | None:
 
 def effective_trials(spread: Spread, unseen_variance: Floats | float = 0.0) -> Floats:
     """How many independent ones would give a share as precise. NaN, if it does not vary."""
-    share, penalty = spread.value, t_quantile(np.inf, 1 - _TAIL) / t_quantile(spread.dof, 1 - _TAIL)
+    share, penalty = spread.value, t_quantile(np.inf, 1 - TAIL) / t_quantile(spread.dof, 1 - TAIL)
     with np.errstate(all="ignore"):
         trials = share * (1 - share) / (spread.stderr**2 + unseen_variance) * penalty**2
     return np.where((trials > 0) & ~spread.zero_variance, trials, np.nan)
@@ -34,18 +33,18 @@ def effective_trials(spread: Spread, unseen_variance: Floats | float = 0.0) -> F
 
 def fewest_trials(level: float) -> float:
     """With fewer, the quantile may lie beyond every value that was seen."""
-    return float(np.ceil(np.log(_TAIL) / np.log(max(level, 1 - level))))
+    return float(np.ceil(np.log(TAIL) / np.log(max(level, 1 - level))))
 
 
 def rejected_below(level: float, trials: Floats) -> Floats:
     """The greatest share that is too small for a probability of `level`; -inf, if not even 0 is."""
     trials = np.minimum(trials, _MOST_TRIALS)
     with np.errstate(all="ignore"):
-        share = bdtrik(_TAIL, trials, level) / trials
-        return np.where(trials * np.log1p(-level) <= np.log(_TAIL), share, -np.inf)
+        share = bdtrik(TAIL, trials, level) / trials
+        return np.where(trials * np.log1p(-level) <= np.log(TAIL), share, -np.inf)
 
 
 def standard_error(low: Floats, high: Floats) -> Floats:
     """That of a normal estimate with this interval."""
     with np.errstate(invalid="ignore"):
-        return np.asarray((high - low) / (2 * t_quantile(np.inf, 1 - _TAIL)))
+        return np.asarray((high - low) / (2 * t_quantile(np.inf, 1 - TAIL)))
