@@ -3,7 +3,6 @@
 import io
 import re
 import shlex
-import subprocess
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,9 +42,7 @@ def run_examples(text):
 
 def _output(command):
     program, *arguments = shlex.split(command, comments=True)
-    if program == "allsteps":
-        done = cli(*arguments)
-    else:
-        done = subprocess.run(command, shell=True, capture_output=True, text=True, check=False)
+    assert program == "allsteps", command
+    done = cli(*arguments)
     assert done.returncode == 0, f"{command}\n{done.stderr}"
     return done.stdout

@@ -22,7 +22,8 @@ def words(line):
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = list(run_examples(page.read_text()))
-    assert examples
+    commands = sum(example.source.startswith("allsteps ") for example in examples)
+    assert commands >= 5 if page.name in ("README.md", "tutorial.md") else examples
     for example in examples:
         printed = [words(line) for line in example.printed.splitlines()]
         missing = [line for line in example.shown.splitlines() if words(line) not in printed]

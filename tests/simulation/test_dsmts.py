@@ -52,9 +52,7 @@ def test_case(corpus, tmp_path, case, version):
     if case in (28, 32):
         with pytest.raises(AllstepsError, match="event"):
             scores(corpus, archive, case, "aps")
-    # The older version of a case tests the reader. The estimators would meet the same network.
-    plain = case in (28, 32) or version == "l2v4"
-    table = scores(corpus, archive, case, "tf" if plain else "tf,aps")
+    table = scores(corpus, archive, case, "tf" if case in (28, 32) else "tf,aps")
     assert table.z.max() < 5, table.loc[table.z.idxmax()]
     if version == "l3v1":
         table = scores(corpus, archive, case, "cv", "mean")
